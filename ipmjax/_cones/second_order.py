@@ -1,0 +1,175 @@
+"""Second-order cones, s[0] >= |s[1:]|, with eigenvalues s[0] +- |s[1:]|.
+
+Inside this file a point has shape (cones, width); its head is the first column and its tail the rest.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._linalg import positive_or
+
+_ROOT_HALF = math.sqrt(0.5)
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return jnp.einsum("ck,ck->c", left, right)[:, None]
+
+
+def _tail_norm(point: Array) -> Array:
+    return jnp.sqrt(_dot(point[:, 1:], point[:, 1:]))
+
+
+def _determinant(point: Array) -> Array:
+    norm = _tail_norm(point)
+    return (point[:, :1] - norm) * (point[:, :1] + norm)
+
+
+def _is_head(point: Array) -> Array:
+    return jnp.arange(point.shape[1])[None] == 0
+
+
+def _mirror(point: Array) -> Array:
+    return jnp.where(_is_head(point), point, -point)
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.where(_is_head(left), _dot(left, right), left[:, :1] * right + right[:, :1] * left)
+
+
+def _spread(high: Array, low: Array, rest: Array, width: int) -> Array:
+    column = jnp.arange(width)[None]
+    return jnp.where(column == 0, high, jnp.where(column == 1, low, rest))
+
+
+class SecondOrderFrame(NamedTuple):
+    """Coordinates along (1, u), along (1, -u), and across u, for a unit vector u."""
+
+    axis: Array  # (0, u)
+
+    @staticmethod
+    def of(point: Array) -> "SecondOrderFrame":
+        norm = _tail_norm(point)
+        axis = jnp.where(norm > 0, point / positive_or(norm, 1), jnp.arange(point.shape[1])[None] == 1)
+        return SecondOrderFrame(jnp.where(_is_head(point), 0, axis))
+
+    def _reflect(self, points: Array) -> tuple[Array, Array]:
+        """The Householder reflection that swaps u with sign * (first tail coordinate), and that sign."""
+        sign = jnp.where(self.axis[:, 1:2] > 0, -1, 1).astype(points.dtype)
+        normal = jnp.where(jnp.arange(points.shape[1])[None] == 1, self.axis - sign, self.axis)
+        return points - normal * (_dot(normal, points) / (1 + jnp.abs(self.axis[:, 1:2]))), sign
+
+    def rotate(self, vector: Array) -> Array:
+        points, sign = self._reflect(vector.reshape(self.axis.shape))
+        head, along = _ROOT_HALF * points[:, :1], _ROOT_HALF * sign * points[:, 1:2]
+        return _spread(head + along, head - along, points, points.shape[1]).ravel()
+
+    def restore(self, vector: Array) -> Array:
+        points = vector.reshape(self.axis.shape)
+        high, low, sign = _ROOT_HALF * points[:, :1], _ROOT_HALF * points[:, 1:2], self._reflect(points)[1]
+        return self._reflect(_spread(high + low, sign * (high - low), points, points.shape[1]))[0].ravel()
+
+    def assemble(self, eigenvalues: Array) -> Array:
+        high, low = eigenvalues.reshape(2, -1, 1)
+        return jnp.where(_is_head(self.axis), (high + low) / 2, (high - low) / 2 * self.axis).ravel()
+
+    def eigenvalues(self, point: Array) -> Array:
+        points = point.reshape(self.axis.shape)
+        head, along = points[:, 0], _dot(self.axis, points)[:, 0]
+        return jnp.concatenate([head + along, head - along])
+
+    def multiplication(self, eigenvalues: Array) -> Array:
+        high, low = eigenvalues.reshape(2, -1, 1)
+        return _spread(high, low, (high + low) / 2, self.axis.shape[1]).ravel()
+
+
+class SecondOrderScaling(NamedTuple):
+    """W is the square of gain * (the hyperbolic rotation that takes e to `point`)."""
+
+    slack: Array
+    dual: Array
+    point: Array
+    gain: Array
+    frame: SecondOrderFrame
+
+    @property
+    def weights(self) -> Array:
+        stretch = (self.point[:, :1] + _tail_norm(self.point)) ** 2
+        return (self.gain**2 * _spread(stretch, 1 / stretch, jnp.ones_like(stretch), self.point.shape[1])).ravel()
+
+    def dual_inverse(self) -> Array:
+        return (_mirror(self.dual) / _determinant(self.dual)).ravel()
+
+    def correction(self, slack_step: Array, dual_step: Array) -> Array:
+        shape = self.point.shape
+        right = _product(
+            _boost(_mirror(self.point), slack_step.reshape(shape)), _boost(self.point, dual_step.reshape(shape))
+        )
+        # Solve scaled o quotient = right, for scaled = sqrt(W) z.
+        scaled = self.gain * _boost(self.point, self.dual)
+        head = _dot(_mirror(scaled), right) / (self.gain**2 * _determinant(self.dual))
+        quotient = jnp.where(_is_head(right), head, (right - head * scaled) / scaled[:, :1])
+        return (self.gain * _boost(self.point, quotient)).ravel()
+
+    def approach(self, slack_step: Array, dual_step: Array) -> tuple[Array, Array]:
+        def rate(point: Array, step: Array) -> Array:
+            root = jnp.sqrt(_determinant(point))
+            seen_from_identity = _boost(_mirror(point) / root, step.reshape(point.shape) / root)
+            return jnp.max(_tail_norm(seen_from_identity) - seen_from_identity[:, :1])
+
+        return rate(self.slack, slack_step), rate(self.dual, dual_step)
+
+
+def _boost(target: Array, points: Array) -> Array:
+    """The symmetric map of the cone onto itself that takes e to `target`, whose determinant is 1."""
+    head = _dot(target, points)
+    return jnp.where(_is_head(points), head, points + target * (points[:, :1] + head) / (1 + target[:, :1]))
+
+
+@dataclasses.dataclass(frozen=True)
+class SecondOrder:
+    count: int
+    width: int
+
+    @property
+    def size(self) -> int:
+        return self.count * self.width
+
+    @property
+    def rank(self) -> int:
+        return 2 * self.count
+
+    @property
+    def degree(self) -> int:
+        return self.count
+
+    def _points(self, vector: Array) -> Array:
+        return vector.reshape(self.count, self.width)
+
+    def identity(self, like: Array) -> Array:
+        return (jnp.arange(self.size) % self.width == 0).astype(like.dtype)
+
+    def product(self, left: Array, right: Array) -> Array:
+        return _product(self._points(left), self._points(right)).ravel()
+
+    def decompose(self, point: Array) -> tuple[Array, SecondOrderFrame]:
+        points = self._points(point)
+        head, norm = points[:, 0], _tail_norm(points)[:, 0]
+        return jnp.concatenate([head + norm, head - norm]), SecondOrderFrame.of(points)
+
+    def barrier(self, point: Array) -> Array:
+        return -jnp.sum(jnp.log(self.decompose(point)[0])) / 2
+
+    def scaling(self, slack: Array, dual: Array) -> SecondOrderScaling:
+        slack, dual = self._points(slack), self._points(dual)
+        slack_root, dual_root = jnp.sqrt(_determinant(slack)), jnp.sqrt(_determinant(dual))
+        unit_slack, unit_dual = slack / slack_root, dual / dual_root
+        point = (unit_slack + _mirror(unit_dual)) / jnp.sqrt(2 + 2 * jnp.maximum(1, _dot(unit_slack, unit_dual)))
+        return SecondOrderScaling(slack, dual, point, jnp.sqrt(slack_root / dual_root), SecondOrderFrame.of(point))
+
+    def pool(self, reduce: Callable[..., Array], values: Array) -> Array:
+        return jnp.repeat(reduce(self._points(values), axis=1), self.width)

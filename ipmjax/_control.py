@@ -1,0 +1,79 @@
+"""Control flow on pytrees that also holds under `vmap` and `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def all_finite(*arrays: Array) -> Array:
+    # 0 * inf is NaN, so one sum tests every entry and cannot overflow.
+    return jnp.isfinite(sum(jnp.sum(0 * array) for array in arrays))
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The `shard_map` axes along which some leaf differs from device to device."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """Marks every leaf as varying along `axes`. This moves no data."""
+
+    def cast(leaf: Array) -> Array:
+        missing = axes - varying_axes(leaf)
+        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def loop_carry(initial: T, body: Callable[[T], Any]) -> tuple[T, frozenset[Any]]:
+    """Under `shard_map` a loop's carry must start with the varying axes that its body gives it."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return initial, frozenset()
+    initial = vary(initial, axes := varying_axes(initial))
+    if axes != frozenset(jax.sharding.get_abstract_mesh().manual_axes):
+        axes |= varying_axes(jax.eval_shape(body, initial))
+    return vary(initial, axes), axes
+
+
+def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], initial: T) -> T:
+    initial, axes = loop_carry(initial, body)
+    return lax.while_loop(condition, lambda carry: vary(body(carry), axes), initial)
+
+
+def scan(body: Callable[[T, Any], tuple[T, Any]], initial: T, inputs: Any, reverse: bool = False) -> tuple[T, Any]:
+    initial, axes = loop_carry(initial, lambda carry: body(carry, jax.tree.map(lambda a: a[0], inputs)))
+    return lax.scan(lambda carry, item: vary(body(carry, item), axes), initial, inputs, reverse=reverse)
+
+
+def repeat(count: int, body: Callable[[T], T], initial: T) -> T:
+    return scan(lambda carry, _: (body(carry), None), initial, jnp.arange(count))[0]
+
+
+def do_while(condition: Callable[[T], Array], body: Callable[[T], T], initial: T) -> T:
+    """Runs `body` at least once but compiles it only once. Leaves of `initial` may be shapes alone."""
+
+    def advance(carry: tuple[Array, T]) -> tuple[Array, T]:
+        value = body(carry[1])
+        return condition(value), value
+
+    blank = lambda a: jnp.zeros(a.shape, a.dtype) if isinstance(a, jax.ShapeDtypeStruct) else a
+    return while_loop(lambda carry: carry[0], advance, (jnp.array(True), jax.tree.map(blank, initial)))[1]
+
+
+def when(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if `condition`, else `value`.
+
+    Unlike `lax.cond`, this skips the work under `vmap` when no member needs it.
+    """
+    return while_loop(lambda c: c[0], lambda c: (jnp.array(False), update(c[1])), (condition, value))[1]

@@ -1,0 +1,218 @@
+"""The one derivative rule: the implicit function theorem on the optimality conditions
+
+    grad f(x) - J(x)' z = 0,    c(x) o z = mu e.
+
+Both are smooth in (x, z) for every cone, so the rule can be differentiated again, and no eigendecomposition
+is ever differentiated. docs/derivatives.md says what holds at kinks.
+"""
+
+import functools
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from ipmjax._batching import chunk_size, chunked
+from ipmjax._cones.product import Frames
+from ipmjax._kkt.inertia import convexify
+from ipmjax._kkt.krylov import solve_exactly
+from ipmjax._kkt.matrices import Jacobian, Matrix
+from ipmjax._kkt.system import Step, System
+from ipmjax._linalg import by_precision, eps, huge, largest, positive_or
+from ipmjax._problems.problem import Point, Problem
+
+T = TypeVar("T")
+
+_DECISIVE_RATIO = 10
+
+
+class Anchor(NamedTuple):
+    """A solution as constants. Of each slack and multiplier, the one that is clearly 0 is exactly 0."""
+
+    x: Array
+    dual: Array
+    clean_slack: Array
+    clean_dual: Array
+    on: Array
+
+
+def differentiable(problem: Problem, point: Point, mu: Array | None, usable: Array) -> tuple[Array, Array, Array]:
+    """x, the multipliers and the objective at a solved `point`, as functions of `problem` and `mu`.
+
+    The derivatives are zero unless `usable`. Gating the inputs keeps NaN out of a gradient that a batch shares.
+    """
+    problem, mu = gate(usable, (problem, mu))
+    point = lax.stop_gradient(point)
+    solution = _implicit(problem, mu, point)
+    if mu is None:
+        objective = _optimal_value(problem, point, solution)
+    else:
+        objective = problem.evaluate(solution.primal)[0]
+    return gate(usable, (solution.primal, solution.dual, objective))
+
+
+def gate(is_open: Array, tree: T) -> T:
+    return jax.tree.map(lambda leaf: _gate(is_open, leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+@jax.custom_jvp
+def _gate(is_open: Array, value: Array) -> Array:
+    return value
+
+
+@functools.partial(_gate.defjvp, symbolic_zeros=True)
+def _gate_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Any]:
+    (is_open, value), tangent = primals, tangents[1]
+    return _gate(is_open, value), tangent if isinstance(tangent, SymbolicZero) else jnp.where(is_open, tangent, 0)
+
+
+@jax.custom_jvp
+def with_derivative_of(value: T, other: T) -> T:
+    """`value`, differentiated as if it were `other`."""
+    return value
+
+
+@with_derivative_of.defjvp
+def _with_derivative_of_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    return with_derivative_of(*primals), tangents[1]
+
+
+def _directional(function: Any, primals: Any, tangents: Any) -> Any:
+    """The JVP in the perturbed leaves alone, so that an infinite constant is never multiplied by 0."""
+    moving = jax.tree.map(lambda p, t: eqx.is_inexact_array(p) and not isinstance(t, SymbolicZero), primals, tangents)
+    varied, held = eqx.partition(primals, moving)
+    return jax.jvp(lambda varied: function(*eqx.combine(varied, held)), (varied,), (eqx.filter(tangents, moving),))[1]
+
+
+@jax.custom_jvp
+def _optimal_value(problem: Problem, point: Point, solution: Step) -> Array:
+    return problem.evaluate(solution.primal)[0]
+
+
+@functools.partial(_optimal_value.defjvp, symbolic_zeros=True)
+def _optimal_value_jvp(primals: tuple[Problem, Point, Step], tangents: Any) -> tuple[Array, Array]:
+    """The envelope theorem: the objective moves as the Lagrangian does, with no linear solve."""
+    problem, _, (x, dual) = primals
+
+    def lagrangian(problem: Problem) -> Array:
+        objective, values = problem.values(x)
+        return objective - dual @ jnp.where(jnp.isfinite(values), values, 0)
+
+    with jax.default_matmul_precision("highest"):
+        return _optimal_value(*primals), _directional(lagrangian, (problem,), tangents[:1])
+
+
+@jax.custom_jvp
+def _implicit(problem: Problem, mu: Array | None, point: Point) -> Step:
+    return Step(point.x, point.dual)
+
+
+@functools.partial(_implicit.defjvp, symbolic_zeros=True)
+def _implicit_jvp(primals: tuple[Problem, Array | None, Point], tangents: Any) -> tuple[Step, Step]:
+    problem, mu, point = primals
+    solution = _implicit(*primals)
+    constants = lax.stop_gradient((problem, mu, point))
+    size = chunk_size(problem.matrix_entries)
+    with jax.default_matmul_precision("highest"):
+        anchor = chunked(lambda inputs, _: _anchor(*inputs), size)(constants, None)
+        conditions = lambda problem, mu, solution: _conditions(problem, mu, anchor, solution)
+        change = _directional(lambda problem, mu: conditions(problem, mu, solution), (problem, mu), tangents[:2])
+        # One vector, because reverse mode cannot take a right-hand side with a part that is constant.
+        part = lambda vector: Step.of(vector, problem.rows.variables)
+        derivative = lambda step: jax.jvp(functools.partial(conditions, problem, mu), (solution,), (step,))[1]
+
+        def solve(transposed: bool, _: Any, right: Array) -> Array:
+            return chunked(functools.partial(_solve, transposed), size)((constants[0], anchor), part(right)).joined
+
+        tangent = lax.custom_linear_solve(
+            lambda vector: derivative(part(vector)).joined,
+            -change.joined,
+            solve=functools.partial(solve, False),
+            transpose_solve=functools.partial(solve, True),
+        )
+    return solution, part(tangent)
+
+
+def _conditions(problem: Problem, mu: Array | None, anchor: Anchor, solution: Step) -> Step:
+    x, dual = solution
+    (objective, values), pullback = jax.vjp(problem.values, x)
+    (stationarity,) = pullback((jnp.ones_like(objective), -dual))
+    cones = problem.activity_of(anchor.on, anchor.on).cones
+    # Values come from the anchor and derivatives from the functions.
+    moved = lambda value: value - lax.stop_gradient(value)
+    slack = anchor.clean_slack + moved(jnp.where(anchor.on, values, 0))
+    pairs = cones.product(slack, anchor.clean_dual + moved(dual))
+    return Step(stationarity, pairs if mu is None else pairs - mu * cones.identity(pairs))
+
+
+def _matrices(problem: Problem, x: Array, dual: Array, on: Array) -> tuple[Matrix, Jacobian]:
+    general = problem.rows.general
+    hessian = problem.hessian(x, jnp.ones((), x.dtype), dual[:general]).map(jnp.nan_to_num)
+    return hessian, Jacobian(problem.jacobian(x).scale_rows(on[:general].astype(x.dtype)), problem.rows)
+
+
+def _anchor(problem: Problem, mu: Array | None, point: Point) -> Anchor:
+    (x, slack, dual), rows = point, problem.rows
+    (_, general), gradient = jax.value_and_grad(problem.evaluate, has_aux=True)(x)
+    on, free, cones = problem.activity(x, general)
+    hessian, jacobian = _matrices(problem, x, dual, on)
+
+    # A slack and its multiplier are compared in a unit that no rescaling of f or of the row changes.
+    slope = largest(jnp.where(free, gradient, 0)) / jnp.maximum(1, largest(x))
+    unit = jacobian.squares().apply(1 / positive_or(jnp.maximum(hessian.row_max(), slope), 1))
+    unit = positive_or(cones.pool(jnp.max, unit), 1)
+    frames = cones.decompose(slack - unit * dual)[1]
+    slacks, duals = (frames.eigenvalues(vector) for vector in (slack, unit * dual))
+    exact = jnp.array(True) if mu is None else mu == 0
+    active = exact & (_DECISIVE_RATIO * slacks < duals)
+    inactive = exact & (_DECISIVE_RATIO * duals <= slacks)
+    clean_slack = frames.assemble(jnp.where(active, 0, jnp.maximum(slacks, 1 / huge(x))))
+    clean_dual = frames.assemble(jnp.where(inactive, 0, duals)) / unit
+
+    # An equality is an active row, and so is the bound that holds a fixed variable.
+    held = jnp.asarray(rows.mask(rows.eq))
+    if rows.has_lower and rows.has_upper:
+        pushed_down = dual[rows.upper] > 0
+        held |= jacobian.extend(jnp.zeros(rows.general, bool), ~free & ~pushed_down, ~free & pushed_down)
+    clean = cones.keep(clean_slack, (~held).astype(x.dtype)), cones.keep(clean_dual, held.astype(x.dtype))
+    return Anchor(x, dual, *clean, on | held)
+
+
+def _linearised_pairs(problem: Problem, anchor: Anchor) -> tuple[Frames, Array, Array]:
+    """The frame and the diagonals a, b with d(c o z) = a dc + b dz."""
+    cones = problem.activity_of(anchor.on, anchor.on).cones
+    normalised = lambda vector: vector / positive_or(cones.pool(jnp.max, jnp.abs(vector)), 1)
+    # Slack and multiplier share eigenvectors, and order them oppositely.
+    frames = cones.decompose(normalised(anchor.clean_slack) - normalised(anchor.clean_dual))[1]
+    diagonal = lambda vector: frames.multiplication(jnp.maximum(frames.eigenvalues(vector), 0))
+    return frames, diagonal(anchor.clean_dual), diagonal(anchor.clean_slack)
+
+
+def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> Step:
+    """Solves [[H, -J'], [a J, b]] or its transpose, through the symmetric system with weights b / a."""
+    problem, anchor = constants
+    rows, like = problem.rows, anchor.x
+    hessian, jacobian = _matrices(problem, anchor.x, anchor.dual, anchor.on)
+    frames, a, b = _linearised_pairs(problem, anchor)
+    jacobian = jacobian.rotate(frames.rotate)
+
+    # Each variable's curvature and each row's compliance set the scale of its regularisation.
+    curvature = hessian.row_max()
+    counted = curvature > eps(like) * largest(curvature)
+    typical = jnp.exp(jnp.sum(jnp.log(jnp.where(counted, curvature, 1))) / jnp.maximum(1, jnp.sum(counted, dtype=like.dtype)))
+    curvature = jnp.where(counted, jnp.maximum(curvature, 1e-3 * typical), typical)
+    compliance = positive_or(jacobian.squares().apply(1 / curvature), 1)
+    a = jnp.maximum(a, b / compliance * by_precision(like, 1e-30, 1e-12))
+    weights = b / a
+    relative = jnp.where(rows.mask(rows.eq), by_precision(like, 1e-4, 1e-2), by_precision(like, 1e-9, 1e-4))
+    system = System(hessian, jacobian, jnp.zeros_like(like), weights, relative.astype(like.dtype) * compliance)
+    factor = convexify(system, jnp.zeros((), like.dtype), by_precision(like, 1e-11, 1e-5), 0, curvature).factor
+
+    bottom = frames.rotate(right.dual)
+    units = Step(curvature**-0.5, (compliance + weights) ** -0.5)
+    step = solve_exactly(system, factor, Step(right.primal, -bottom if transposed else bottom / a), units)
+    step = Step(step.primal, frames.restore(-step.dual / a if transposed else step.dual))
+    return jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), step)

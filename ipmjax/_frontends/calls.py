@@ -1,0 +1,60 @@
+"""Calls the user's functions while tracing, and explains what is wrong with them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ipmjax._frontends.inputs import as_real, cast
+
+
+def _call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    if not callable(function):
+        raise TypeError(
+            f"{name} must be a function, got {type(function).__name__}. For several constraints, "
+            "write one function that returns them all, in a list or any other pytree"
+        )
+    try:
+        return function(*arguments)
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(f"{name} passes a traced array to numpy or scipy: use jax.numpy or jax.scipy") from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise TypeError(
+            f"{name} needs the value of a traced array (`if`, `max`, `float` or `math`): "
+            "use jnp.where and other jax.numpy functions"
+        ) from error
+
+
+def call_scalar(name: str, function: Callable[..., Any], dtype: np.dtype, *arguments: Any) -> Array:
+    result = _call(name, function, *arguments)
+    if result is None or isinstance(result, tuple | dict):
+        raise TypeError(f"{name} must return one scalar, got {type(result).__name__}")
+    value = as_real(f"the result of {name}", result)
+    if value.size != 1:
+        raise ValueError(f"{name} must return a scalar, got shape {value.shape}: reduce it, with jnp.sum say")
+    if value.dtype == bool:
+        raise TypeError(f"{name} returns a boolean, expected a real number to minimise")
+    return cast(value, dtype).reshape(())
+
+
+def call_constraint(name: str, function: Callable[..., Any] | None, dtype: np.dtype, *arguments: Any) -> Any:
+    """A pytree of real arrays, or `None` if there is no function."""
+    if function is None:
+        return None
+    result = _call(name, function, *arguments)
+    if result is None:
+        raise TypeError(f"{name} returned None, expected arrays: is a `return` missing?")
+
+    def read(leaf: Any) -> Array:
+        value = as_real(f"the result of {name}", leaf)
+        if value.dtype == jnp.bool_:
+            raise TypeError(
+                f"{name} returns booleans, expected real numbers: return the difference, "
+                "`a - b` for `a >= b` or `a == b`"
+            )
+        return cast(value, dtype)
+
+    return jax.tree.map(read, result)

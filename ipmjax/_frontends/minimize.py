@@ -1,0 +1,91 @@
+"""The general front end."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from ipmjax._control import vary, varying_axes
+from ipmjax._frontends.calls import call_constraint, call_scalar
+from ipmjax._frontends.layout import TreeLayout
+from ipmjax._frontends.solve import Options, solve
+from ipmjax._frontends.trees import read_bounds, read_point
+from ipmjax._methods.method import Method
+from ipmjax._problems.functions import FunctionProblem
+from ipmjax._solution import Duals, Solution
+from ipmjax._tracing.traced import trace
+
+Function = Callable[..., Any]
+
+
+def minimize(
+    f: Function,
+    x0: Any,
+    *args: Any,
+    ineq: Function | None = None,
+    eq: Function | None = None,
+    bounds: Any = None,
+    soc: Function | None = None,
+    psd: Function | None = None,
+    method: Method | None = None,
+    tol: float | Array | None = None,
+    max_steps: int | None = None,
+    warm_start: Solution | None = None,
+    smoothing: float | Array = 0.0,
+    history: bool = False,
+    verbose: bool = False,
+    throw: bool = False,
+) -> Solution:
+    """Minimises `f(x, *args)` under constraints, as a differentiable function of `args`, closures and bounds.
+
+    Args:
+        f: The scalar to minimise.
+        x0: The start, any pytree. It need not be feasible, and it sets the precision.
+        *args: Passed to every function after `x`.
+        ineq: Returns a pytree whose entries must be `>= 0`. An entry of `+inf` is switched off.
+        eq: Returns a pytree whose entries must be 0.
+        bounds: `(lower, upper)`, each `None`, a scalar or a tree like `x0`. No function is evaluated outside.
+        soc: Returns arrays `(..., k)` with `s[0] >= norm(s[1:])` along the last axis.
+        psd: Returns arrays `(..., k, k)` whose symmetric parts must be positive semidefinite.
+        method: By default `PredictorCorrector()` if every function is provably affine, else `PrimalDual()`.
+        tol: By default 1e-8 in float64 and 1e-5 in float32.
+        max_steps: By default the method's own limit.
+        warm_start: An earlier `Solution` of the same shapes, to start from.
+        smoothing: Above 0, derivatives are those of the central path's point at this barrier level.
+        history: Keep every step in `Solution.history`.
+        verbose: Print a table of the steps.
+        throw: Raise unless the solve succeeds.
+    """
+    problem, x, layout = state_problem(f, x0, args, ineq, eq, bounds, soc, psd)
+    options = Options(method, tol, max_steps, warm_start, smoothing, history, verbose, throw)
+    return solve(problem, x, layout, options)
+
+
+def state_problem(
+    f: Function,
+    x0: Any,
+    args: tuple[Any, ...],
+    ineq: Function | None,
+    eq: Function | None,
+    bounds: Any,
+    soc: Function | None,
+    psd: Function | None,
+) -> tuple[FunctionProblem, Array, TreeLayout]:
+    x, shape = read_point("x0", x0)
+    lower, upper = read_bounds("bounds", bounds, shape, x.dtype)
+    functions = {"ineq": ineq, "eq": eq, "soc": soc, "psd": psd}
+    layouts = []
+
+    def constraints(x: Array) -> Array:
+        point = shape.unflatten(x)
+        parts = Duals(**{name: call_constraint(name, c, x.dtype, point, *args) for name, c in functions.items()})
+        layouts.append(TreeLayout.of(shape, parts, lower, upper))
+        return layouts[-1].pack(parts, x.dtype)
+
+    objective = lambda x: call_scalar("f", f, x.dtype, shape.unflatten(x), *args)
+    build = lambda x: (trace(objective, (f, args), x), trace(constraints, (functions, args), x))
+    traced = build(x)
+    # Under shard_map the iterates vary over devices as soon as any parameter does.
+    if (axes := varying_axes((traced, x, lower, upper))) != varying_axes(x):
+        traced = build(x := vary(x, axes))
+    return FunctionProblem(layouts[-1].rows, lower, upper, *traced), x, layouts[-1]

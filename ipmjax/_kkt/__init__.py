@@ -1,0 +1,1 @@
+"""Linear algebra for Newton steps: factor once, solve many times. Knows matrices, not methods."""

@@ -1,0 +1,86 @@
+"""The dense KKT solver: two Cholesky factorisations.
+
+Every row is eliminated into K = H + D + J' inv(W) J. An equality has no weight to invert, so it enters K as
+a penalty, which makes K positive definite exactly when H + D is so along the constraints. A Schur complement
+then enforces the equalities exactly.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._kkt.matrices import ConstraintMatrix, Matrix
+from ipmjax._kkt.schur import Schur, factor_schur
+from ipmjax._linalg import Cholesky, add_diagonal, cholesky, gram, largest, matmul, scale_rows
+from ipmjax._rows import Rows
+
+
+class Dense(ConstraintMatrix):
+    entries: Array
+
+    def apply(self, vector: Array) -> Array:
+        return self.entries @ vector
+
+    def apply_transposed(self, vector: Array) -> Array:
+        return vector @ self.entries
+
+    def row_max(self) -> Array:
+        return largest(self.entries, axis=1)
+
+    def scale_rows(self, factors: Array) -> "Dense":
+        return Dense(scale_rows(self.entries, factors))
+
+    def restrict(self, kept: Array) -> "Dense":
+        return Dense(jnp.where(kept[:, None] & kept[None], self.entries, 0))
+
+    def rotate(self, rotation: Callable[[Array], Array]) -> "Dense":
+        return Dense(jax.vmap(rotation, in_axes=1, out_axes=1)(self.entries))
+
+    def factor(
+        self, hessian: Matrix, rows: Rows, diagonal: Array, weights: Array, softness: Array, jitter: Array
+    ) -> "DenseFactor":
+        assert isinstance(hessian, Dense)
+        stiffness = 1 / (weights + softness)
+        condensed = add_diagonal(hessian.entries + gram(self.entries, stiffness), diagonal)
+        factor = cholesky(jnp.where(jnp.eye(len(condensed), dtype=bool), (1 + jitter) * condensed, condensed))
+        if not rows.equalities:
+            return DenseFactor(factor, stiffness, None, rows)
+        coupling = factor.forward(self.entries[rows.eq].T).T
+        schur = factor_schur(matmul(coupling, coupling.T), weights[rows.eq], softness[rows.eq], jitter)
+        return DenseFactor(factor, stiffness, _Equalities(coupling, schur), rows)
+
+
+class _Equalities(NamedTuple):
+    coupling: Array  # Je inv(L')
+    schur: Schur
+
+
+class DenseFactor(eqx.Module):
+    condensed: Cholesky
+    stiffness: Array
+    equalities: _Equalities | None
+    rows: Rows = eqx.field(static=True)
+
+    @property
+    def succeeded(self) -> Array:
+        return self.condensed.succeeded & (self.equalities is None or self.equalities.schur.factor.succeeded)
+
+    @property
+    def dependent(self) -> Array:
+        return jnp.zeros(0, bool) if self.equalities is None else self.equalities.schur.dependent
+
+    def solve(self, jacobian: ConstraintMatrix, top: Array, bottom: Array) -> tuple[Array, Array]:
+        half = self.condensed.forward(top + jacobian.apply_transposed(self.stiffness * bottom))
+        if self.equalities is not None:
+            coupling, schur = self.equalities
+            force = schur.factor.solve(bottom[self.rows.eq] - coupling @ half)
+            half += force @ coupling
+        primal = self.condensed.backward(half)
+        dual = self.stiffness * (bottom - jacobian.apply(primal))
+        if self.equalities is not None:
+            dual = jnp.concatenate([dual[: self.rows.eq.start], schur.gain * force, dual[self.rows.eq.stop :]])
+        return primal, dual

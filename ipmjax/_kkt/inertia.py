@@ -1,0 +1,97 @@
+"""Makes the Newton system that of a minimum, and finds a way down where it is not."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._control import do_while, while_loop
+from ipmjax._kkt.matrices import Factor
+from ipmjax._kkt.system import Step, System
+from ipmjax._linalg import by_precision, eps, huge, largest, positive_or
+
+_INVERSE_ITERATIONS = 60
+
+
+class Convexified(NamedTuple):
+    system: System
+    factor: Factor
+    shift: Array  # 0 unless the curvature had to be corrected
+
+
+class _Attempt(NamedTuple):
+    factor: Factor
+    shift: Array
+    dependent: Array
+    next_shift: Array
+    again: Array
+
+
+def convexify(
+    system: System, last_shift: Array, least_shift: Array | float, dependent_weight: Array | float, unit: Array | float = 1
+) -> Convexified:
+    """Adds the smallest multiple of `unit` to the diagonal, on Waechter and Biegler's schedule, that factors.
+
+    Dependent equalities get `dependent_weight`, since their multipliers would otherwise have no bound.
+    """
+    rows, like = system.jacobian.rows, system.diagonal
+    jitter = jnp.asarray(by_precision(like, 16, 4) * eps(like), like.dtype)
+    first_shift = jnp.where(last_shift > 0, jnp.maximum(last_shift / 3, eps(like) ** 2), 1e-4)
+    growth = jnp.where(last_shift > 0, 8, 100).astype(like.dtype)
+
+    def modified(shift: Array, dependent: Array) -> System:
+        softened = jnp.pad(dependent, (rows.eq.start, rows.size - rows.eq.stop))
+        weights = jnp.where(softened, jnp.maximum(system.weights, dependent_weight), system.weights)
+        return system._replace(diagonal=system.diagonal + shift * unit, weights=weights)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        shift = last.next_shift
+        factor = modified(shift, last.dependent).factor(jitter)
+        found = factor.succeeded & jnp.any(factor.dependent) & ~jnp.any(last.dependent)
+        raised = jnp.maximum(growth * shift, first_shift)
+        return _Attempt(
+            factor,
+            shift,
+            jnp.where(found, factor.dependent, last.dependent),
+            jnp.where(found, shift, raised),
+            found | (~factor.succeeded & (shift < huge(like))),
+        )
+
+    shift, none = jnp.asarray(least_shift, like.dtype), jnp.zeros(rows.equalities, bool)
+    initial = _Attempt(jax.eval_shape(system.factor, jitter), shift, none, shift, jnp.array(True))
+    final = do_while(lambda last: last.again, attempt, initial)
+    corrected = jnp.where(final.shift > least_shift, final.shift, 0)
+    return Convexified(modified(final.shift, final.dependent), final.factor, corrected)
+
+
+def irregular(like: Array) -> Array:
+    """A fixed vector, with entries of size 0.5 to 1, that shares no symmetry with a problem."""
+    phase = jnp.sin(jnp.arange(1, len(like) + 1, dtype=like.dtype) ** 1.5 * 2.399963)
+    return (phase + jnp.where(phase < 0, -1, 1)) / 2
+
+
+def negative_curvature(convexified: Convexified, threshold: Array, wanted: Array) -> tuple[Step, Array]:
+    """A direction along the active constraints, with largest entry 1, and the curvature along it.
+
+    Inverse iteration with the corrected factor tends to the most negative curvature. It does no work unless
+    `wanted`, and gives curvature 0 if it finds none below -`threshold`.
+    """
+    system, factor, shift = convexified
+    no_dual = jnp.zeros_like(system.weights)
+
+    def iterate(state: tuple[Step, Array, Array]) -> tuple[Step, Array, Array]:
+        vector = state[0].primal
+        image = system.estimate(factor, Step(vector, no_dual))
+        length = positive_or(largest(image.primal), 1)
+        unit = image.times(1 / length)
+        # (K + shift) image = vector gives the Rayleigh quotient without forming K.
+        return unit, unit.primal @ (vector / length - shift * unit.primal), state[2] + 1
+
+    def unfinished(state: tuple[Step, Array, Array]) -> Array:
+        found = (state[1] < -threshold) & (state[2] >= 8)
+        return wanted & ~found & (state[2] < _INVERSE_ITERATIONS)
+
+    initial = (Step(irregular(system.diagonal), no_dual), jnp.zeros_like(shift), jnp.int32(0))
+    direction, curvature, _ = while_loop(unfinished, iterate, initial)
+    return direction, jnp.where(curvature < -threshold, curvature, 0)

@@ -1,0 +1,117 @@
+"""Dense kernels. Each picks its form by size: on tiny matrices a library call costs more than its work."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax import _lapack
+
+_UNROLLED_SIZE = 6
+_UNROLLED_TERMS = 24
+_INVERTED_SIZE = 16
+
+
+def eps(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def rounding(like: Array) -> float:
+    """The error that a sum may carry, relative to its terms: 3e-13 in float64 and 3e-6 in float32."""
+    return eps(like) ** 0.8
+
+
+def by_precision(like: Array, double: float, single: float) -> float:
+    return double if like.dtype == jnp.float64 else single
+
+
+def huge(like: Array) -> float:
+    """A weight that acts as infinity, and whose square is still finite."""
+    return by_precision(like, 1e60, 1e18)
+
+
+def largest(values: Array, axis: int | None = None) -> Array:
+    """The largest magnitude, 0 for an empty array."""
+    return jnp.max(jnp.abs(values), axis=axis, initial=0)
+
+
+def positive_or(values: Array, fallback: Array | float) -> Array:
+    return jnp.where(values > 0, values, fallback)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """The product of two matrices."""
+    (height, terms), width = left.shape, right.shape[1]
+    if 0 < terms <= _UNROLLED_TERMS and height * width <= _UNROLLED_SIZE**2:
+        products = (left[:, k : k + 1] * right[k : k + 1] for k in range(1, terms))
+        return sum(products, left[:, :1] * right[:1])
+    return left @ right
+
+
+def gram(rows: Array, weights: Array) -> Array:
+    """rows' diag(weights) rows."""
+    return matmul(rows.T * weights, rows)
+
+
+def scale_rows(matrix: Array, factors: Array) -> Array:
+    """A factor of 0 clears its row, even one that is not finite."""
+    return jnp.where(factors[..., None] == 0, 0, factors[..., None] * matrix)
+
+
+def add_diagonal(matrix: Array, diagonal: Array | float) -> Array:
+    return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), jnp.atleast_1d(diagonal)[None], 0)
+
+
+class Cholesky(NamedTuple):
+    """A = LL'. Holds the inverse of L when A is small, else L' (which is L in LAPACK's layout)."""
+
+    triangle: Array
+    pivots: Array
+
+    @property
+    def succeeded(self) -> Array:
+        return jnp.all(self.pivots > 0)
+
+    def forward(self, right: Array) -> Array:
+        """inv(L) right."""
+        if len(self.triangle) <= _INVERTED_SIZE:
+            return self.triangle @ right if right.ndim == 1 else matmul(self.triangle, right)
+        return _solve_lower(self.triangle.T, right, transpose=False)
+
+    def backward(self, right: Array) -> Array:
+        """inv(L') right."""
+        if len(self.triangle) <= _INVERTED_SIZE:
+            return right @ self.triangle if right.ndim == 1 else matmul(self.triangle.T, right)
+        return _solve_lower(self.triangle.T, right, transpose=True)
+
+    def solve(self, right: Array) -> Array:
+        return self.backward(self.forward(right))
+
+
+def cholesky(matrix: Array) -> Cholesky:
+    """Factors a symmetric matrix. `succeeded` is false unless it is positive definite."""
+    if len(matrix) <= _UNROLLED_SIZE:
+        return _unrolled_cholesky(matrix)
+    lower = _lapack.cholesky(matrix.T)
+    pivots = jnp.diagonal(lower) ** 2
+    if len(matrix) <= _INVERTED_SIZE:
+        return Cholesky(_solve_lower(lower, jnp.eye(len(matrix), dtype=matrix.dtype), False), pivots)
+    return Cholesky(lower.T, pivots)
+
+
+def _solve_lower(lower: Array, right: Array, transpose: bool) -> Array:
+    solve = _lapack.solve_lower_transposed if transpose else _lapack.solve_lower
+    return solve(lower, right.reshape(len(lower), -1)).reshape(right.shape)
+
+
+def _unrolled_cholesky(matrix: Array) -> Cholesky:
+    """Gaussian elimination that writes inv(L) over the entries it clears."""
+    index = jnp.arange(len(matrix))
+    row, column = index[:, None], index[None]
+    for k in range(len(matrix) - 1):
+        multiple = matrix[k : k + 1].T / matrix[k : k + 1, k : k + 1]
+        eliminated = jnp.where(column == k, -multiple, matrix - multiple * matrix[k : k + 1])
+        matrix = jnp.where(row > k, eliminated, matrix)
+    pivots = jnp.sum(jnp.where(row == column, matrix, 0), axis=1)
+    unit_inverse = jnp.where(row > column, matrix, row == column)
+    return Cholesky(unit_inverse / jnp.sqrt(pivots)[:, None], pivots)

@@ -1,0 +1,97 @@
+"""Backtracking, and Waechter and Biegler's filter. The tests here see only scalars."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._control import do_while
+from ipmjax._linalg import eps
+
+_FILTER_ENTRIES = 8
+_VIOLATION_MARGIN = 1e-5
+_MERIT_MARGIN = 1e-8
+_ARMIJO = 1e-8
+
+
+class Measures(NamedTuple):
+    violation: Array
+    merit: Array
+
+
+def backtrack(accepts: Callable[[Array], Array], first: Array, least: Array | float) -> tuple[Array, Array]:
+    """Halves the step length until `accepts`. Returns the length and whether it was accepted."""
+
+    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        return last[0] / 2, accepts(last[0] / 2)
+
+    least = jnp.maximum(least, first * eps(first) ** 1.5)
+    return do_while(lambda last: ~last[1] & (last[0] > least), attempt, (2 * first, jnp.array(False)))
+
+
+def boundary_length(approach: Array, fraction: Array | float) -> Array:
+    """The longest step, at most 1, that goes `fraction` of the way to the boundary."""
+    return fraction / jnp.maximum(fraction, approach)
+
+
+def armijo(current: Array, trial: Array, predicted_change: Array, noise: Array, share: float = _ARMIJO) -> Array:
+    return jnp.isfinite(trial) & (trial <= current + share * predicted_change + noise)
+
+
+class Filter(NamedTuple):
+    """The latest pairs that a trial point must beat in violation or in merit."""
+
+    violations: Array
+    merits: Array
+
+    @staticmethod
+    def empty(like: Array) -> "Filter":
+        nothing = jnp.full(_FILTER_ENTRIES, jnp.inf, like.dtype)
+        return Filter(nothing, nothing)
+
+    def allows(self, trial: Measures) -> Array:
+        return jnp.all((trial.violation <= self.violations) | (trial.merit <= self.merits))
+
+    def add(self, point: Measures) -> "Filter":
+        corner = _corner(point)
+        push = lambda values, new: jnp.concatenate([new[None], values[:-1]])
+        return Filter(push(self.violations, corner.violation), push(self.merits, corner.merit))
+
+
+def _corner(point: Measures) -> Measures:
+    return Measures((1 - _VIOLATION_MARGIN) * point.violation, point.merit - _MERIT_MARGIN * point.violation)
+
+
+class FilterTest(NamedTuple):
+    """Judges trial points along one direction."""
+
+    entries: Filter
+    current: Measures
+    slope: Array  # of the merit
+    noise: Measures
+    first_violation: Array
+
+    def needs_descent(self, length: Array) -> Array:
+        """Nearly feasible, and the step promises more in merit than there is to gain in violation."""
+        violation = self.current.violation
+        promising = length * jnp.maximum(-self.slope, 0) ** 2.3 > violation**1.1
+        return promising & (violation <= 1e-4 * jnp.maximum(1, self.first_violation))
+
+    def accepts(self, trial: Measures, length: Array) -> Array:
+        corner = _corner(self.current)
+        forgiven = Measures(trial.violation - self.noise.violation, trial.merit - self.noise.merit)
+        lower_violation = (forgiven.violation <= corner.violation) & (self.current.violation > 0)
+        improves = jnp.where(
+            self.needs_descent(length),
+            armijo(self.current.merit, trial.merit, length * self.slope, self.noise.merit),
+            lower_violation | (forgiven.merit <= corner.merit),
+        )
+        bounded = (trial.violation <= 1e4 * jnp.maximum(1, self.first_violation)) & jnp.isfinite(trial.merit)
+        return improves & bounded & self.entries.allows(forgiven)
+
+    def least_length(self) -> Array:
+        """Below this, the linear models say that no trial can pass."""
+        violation, descent = self.current.violation, jnp.maximum(-self.slope, 0)
+        by_merit = jnp.fmin(_MERIT_MARGIN * violation / descent, violation**1.1 / descent**2.3)
+        return 0.05 * jnp.fmin(_VIOLATION_MARGIN, by_merit)

@@ -1,0 +1,115 @@
+"""What a method provides to the driver."""
+
+import abc
+import numbers
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._problems.problem import Activity, Point, Problem
+from ipmjax._solution import Status
+
+RUNNING = -1
+
+
+class WarmStart(NamedTuple):
+    dual: Array
+    mu: Array
+    usable: Array
+
+
+class Request(NamedTuple):
+    x: Array
+    tol: Array
+    mu: Array | None = None  # above 0: stop on the central path, where slack o dual = mu e
+    warm: WarmStart | None = None
+
+    @property
+    def target(self) -> Array | float:
+        return 0.0 if self.mu is None else self.mu
+
+    @property
+    def loose(self) -> Array:
+        """The tolerance of `INACCURATE`, as a multiple of `tol`."""
+        return jnp.clip(self.tol**-0.5, 1, 1000)
+
+
+class Progress(NamedTuple):
+    status: Array
+    steps: Array
+    error: Array  # the worst residual as a multiple of what is allowed
+    mu: Array  # in the user's units
+    step_length: Array
+
+    @staticmethod
+    def first(status: Array, mu: Array) -> "Progress":
+        return Progress(status, jnp.int32(0), jnp.full_like(mu, jnp.inf), mu, jnp.zeros_like(mu))
+
+
+class Ray(NamedTuple):
+    """A flat certificate."""
+
+    x: Array
+    dual: Array
+
+
+class Run(Protocol):
+    """A method bound to one problem. A state is a named tuple with a field `progress`."""
+
+    @property
+    def activity(self) -> Activity: ...
+
+    def first_state(self) -> Any: ...
+
+    def step(self, state: Any, /) -> Any:
+        """Must count a step or set a status, so that the loop ends."""
+
+    def point(self, state: Any, /) -> Point:
+        """The iterate in the user's units."""
+
+    def ray(self, state: Any, /) -> Ray | None: ...
+
+
+class Method(eqx.Module):
+    """The base of every `method=`. `memory_limit` is the most bytes that one problem's matrices may take."""
+
+    memory_limit: float = eqx.field(static=True, default=2**32, kw_only=True)
+
+    _max_steps: ClassVar[int] = 200
+    _takes_cones: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        check_setting("memory_limit", self.memory_limit, 0, float("inf"), closed=True)
+
+    def _check(self, problem: Problem) -> None:
+        """Refuses, at trace time, a problem that this method cannot take."""
+        if problem.rows.cones and not self._takes_cones:
+            raise ValueError(
+                f"method={type(self).__name__}() does not take soc or psd cones: "
+                "use PrimalDual() or PredictorCorrector()"
+            )
+
+    @abc.abstractmethod
+    def _bind(self, problem: Problem, request: Request) -> Run: ...
+
+
+def check_setting(name: str, value: Any, low: float, high: float, closed: bool = False) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a Python number, got {value!r}")
+    if not (low < float(value) < high or (closed and value == high)):
+        raise ValueError(f"{name} must be above {low} and below {high}, got {value}")
+
+
+def check_choice(name: str, value: Any, *choices: str) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, got {value!r}")
+
+
+def first_status(*cases: tuple[Array | bool, Status | Array], otherwise: Array | int = RUNNING) -> Array:
+    """The status of the first case that holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for holds, value in reversed(cases):
+        status = jnp.where(holds, jnp.int32(int(value) if isinstance(value, int) else value), status)
+    return status

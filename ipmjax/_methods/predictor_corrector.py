@@ -1,0 +1,232 @@
+"""The convex method: Mehrotra's predictor-corrector on the homogeneous self-dual embedding.
+
+The embedding's scale tau is divided out after each step, so the iterate is always a point of the problem
+itself. It grows along a certificate when the problem has no solution. Every right-hand side is then a
+residual, which makes the regularisation a proximal term that does not move the answer.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._cones.product import Scalings
+from ipmjax._control import all_finite, do_while, select, when
+from ipmjax._kkt.matrices import Factor, Jacobian
+from ipmjax._kkt.system import Step, System
+from ipmjax._linalg import by_precision, eps, huge, largest, positive_or
+from ipmjax._methods.equilibrated import Assessment, Equilibrated, require_quadratic
+from ipmjax._methods.line_search import boundary_length
+from ipmjax._methods.method import Method, Progress, Ray, Request, first_status
+from ipmjax._problems.problem import Point, Problem
+from ipmjax._solution import Status
+
+import os, json
+T = dict(soft=1e-12, eq=1.0, rho=1e-13, jit=4, acc=1e-9, most=6, soft32=1e-5, rho32=1e-6, acc32=1e-3) | json.loads(os.environ.get("T", "{}"))
+
+_MOST_IDLE_STEPS = 12
+_MOST_CENTRING_STEPS = 3
+
+
+class PredictorCorrector(Method):
+    """For a linear or convex quadratic objective with affine constraints, cones included.
+
+    It picks its own start, and proves `INFEASIBLE` and `UNBOUNDED` with `Solution.certificate`.
+    """
+
+    _takes_cones: ClassVar[bool] = True
+
+    def _check(self, problem: Problem) -> None:
+        require_quadratic(problem, "PredictorCorrector")
+
+    def _bind(self, problem: Problem, request: Request) -> "_Run":
+        return _Run(problem, request)
+
+
+class _State(NamedTuple):
+    progress: Progress  # its error is that of `best`
+    point: Point
+    kappa: Array
+    assessment: Assessment
+    best: Point
+    best_measures: Array  # the lowest error, infeasibility and unboundedness so far
+    idle_steps: Array
+    centring_steps: Array
+    descent: Array  # a direction of unbounded descent, once one is known; else 0
+
+
+class _Direction(NamedTuple):
+    x: Array
+    slack: Array
+    dual: Array
+    tau: Array
+    kappa: Array
+
+
+class _Run:
+    def __init__(self, problem: Problem, request: Request) -> None:
+        self.data = Equilibrated(problem, request)
+        self.request, self.rows = request, problem.rows
+        self.activity, self.cones = self.data.activity, self.data.cones
+        self.degree = self.cones.degree(request.x)
+
+    def point(self, state: _State) -> Point:
+        near = state.progress.error <= self.request.loose
+        return self.data.unscale(select(near, state.best, state.point))
+
+    def ray(self, state: _State) -> Ray:
+        return Ray(self.data.column_scale * state.descent, self.data.row_scale * state.point.dual)
+
+    def first_state(self) -> _State:
+        data, point = self.data, self._cold_start()
+        if self.request.warm is not None:
+            point = select(self.request.warm.usable, self._warm_start(), point)
+        status = first_status(
+            (~data.finite, Status.NONFINITE), (~data.convex, Status.NOT_CONVEX), (data.hopeless, Status.INFEASIBLE)
+        )
+        return self._state_at(point, Progress.first(status, jnp.zeros_like(self.degree)), jnp.zeros_like(point.x))
+
+    def _state_at(self, point: Point, progress: Progress, descent: Array) -> _State:
+        kappa = positive_or(point.slack @ point.dual / jnp.maximum(1, self.degree), eps(descent))
+        assessment = self.data.assess(point, self._q(descent))._replace(error=jnp.full_like(kappa, jnp.inf))
+        never, count = jnp.full(3, jnp.inf, kappa.dtype), jnp.int32(0)
+        return _State(progress, point, kappa, assessment, point, never, count, count, descent)
+
+    def _q(self, descent: Array) -> Array:
+        """A descent direction proves nothing without a feasible point, so the search goes on with q = 0."""
+        return jnp.where(jnp.any(descent != 0), 0, self.data.q)
+
+    def _cold_start(self) -> Point:
+        """Minimises the objective plus the squared rows, then moves slacks and multipliers inside."""
+        data, cones = self.data, self.cones
+        # A bound that is far away should not pull the start towards itself.
+        distance = jnp.where(self.rows.mask(slice(self.rows.ineq.start, None)), jnp.maximum(1, data.h / 1e3), 1)
+        system, factor = self._factor(data.jacobian, cones.keep(distance**2), jnp.ones_like(self.degree), 1e4)
+        x, dual = system.estimate(factor, Step(-data.q, -data.h))
+        slack, identity = cones.keep(-dual * distance**2), cones.identity(dual)
+        inside = lambda point: point + identity * jnp.maximum(0, 1 + jnp.maximum(-1.5 * cones.margin(point), -1 * cones.margin(point)))
+        dual = jnp.where(data.on, inside(dual) / distance, 0)
+        return Point(jnp.where(data.free, x, 0), inside(slack), dual)
+
+    def _warm_start(self) -> Point:
+        """The old point, centred at a barrier level that grows with its distance from this solution."""
+        data, cones, warm = self.data, self.cones, self.request.warm
+        assert warm is not None
+        x, dual = data.scale(self.request.x, warm.dual)
+        difference = data.values(x) - dual
+        slack, paired = cones.split(difference, jnp.zeros_like(warm.mu))
+        distance = largest(jnp.concatenate(data.assess(Point(x, slack, cones.keep(paired, dual)), data.q).residual))
+        mu = jnp.maximum(0.1 * distance**2, jnp.maximum(warm.mu * data.objective_scale, eps(x) ** 1.5))
+        slack, paired = cones.split(difference, jnp.where(data.target_mu > 0, data.target_mu, mu))
+        return Point(x, slack, cones.keep(paired, dual))
+
+    def _factor(self, jacobian: Jacobian, weights: Array, balance: Array, boost: float = 1) -> tuple[System, Factor]:
+        """`balance` is the size of the variables over that of the multipliers, the unit of a weight."""
+        data, rows, like = self.data, self.rows, weights
+        relative = jnp.where(rows.mask(rows.eq), T["eq"], by_precision(like, T["soft"], T["soft32"])).astype(like.dtype)
+        softness = jnp.where(rows.mask(rows.bounds), 1 / huge(like), relative * balance)
+        diagonal = jnp.where(data.free, 0, huge(like)).astype(like.dtype)
+        system = System(data.hessian, jacobian, diagonal, jnp.where(data.on, weights, huge(like)), softness)
+        proximal = boost * by_precision(like, T["rho"], T["rho32"]) / balance
+
+        def attempt(last: tuple[Factor, Array]) -> tuple[Factor, Array]:
+            return system.factor(T["jit"] * eps(like) * last[1], proximal * last[1]), 30 * last[1]
+
+        one = jnp.ones_like(balance)
+        again = lambda last: ~last[0].succeeded & (last[1] < 1 / eps(like))
+        return system, do_while(again, attempt, (jax.eval_shape(system.factor, one), one))[0]
+
+    def step(self, state: _State) -> _State:
+        (x, slack, dual), kappa, cones = state.point, state.kappa, self.cones
+        scaling = cones.scaling(slack, dual)
+        frames, residual = scaling.frames, state.assessment.residual
+        balance = (1 + largest(x)) / (1 + largest(dual))
+        system, factor = self._factor(self.data.jacobian.rotate(frames.rotate), scaling.weights, balance)
+
+        def newton(share: Array | float, target: Array) -> tuple[Step, Array]:
+            """Removes `share` of the residual, with ds + W dz = -target. Returns (dx, dz) and ds."""
+            right = Step(-share * residual.primal, frames.rotate(-share * residual.dual - target))
+            step = system.solve(factor, right, by_precision(kappa, T["acc"], T["acc32"]), most=T["most"])
+            slack_step = -target - frames.restore(scaling.weights * step.dual)
+            primal = jnp.where(self.data.free, step.primal, 0)
+            return Step(primal, jnp.where(self.data.on, frames.restore(step.dual), 0)), slack_step
+
+        both = jax.vmap(newton, in_axes=(None, 0))(1, jnp.stack([2 * slack, slack]))
+        (per_tau, slack_per_tau), affine = (jax.tree.map(lambda a, k=k: a[k], both) for k in range(2))
+        gap = slack @ dual + kappa
+
+        def embed(base: tuple[Step, Array], share: Array | float, target: Array, kappa_target: Array, fixed: Array | bool) -> _Direction:
+            """Adds the change of scale that reduces the duality gap by the same share."""
+            step, slack_step = base
+            tau = (share * gap + residual.dot(step) - dual @ target - kappa_target) / (gap - residual.dot(per_tau))
+            tau = jnp.where(fixed, 0, tau)
+            step = step.plus(per_tau, tau)
+            slack_step += tau * (slack + slack_per_tau)
+            return _Direction(step.primal, slack_step, step.dual + tau * dual, tau, -kappa_target - kappa * tau)
+
+        predictor = embed(affine, 1, slack, kappa, False)
+        sigma = (1 - boundary_length(self._approach(state, scaling, predictor), 1)) ** 3
+        mu = sigma * gap / (self.degree + 1)
+        # On reaching the wanted level, plain Newton steps settle on the central path.
+        settled = state.assessment.error <= 1
+        centring = settled | (mu < self.data.target_mu) | (self.degree == 0) & False
+        mu = jnp.where(centring, positive_or(self.data.target_mu + 0 * mu, slack @ dual / positive_or(self.degree, 1)), mu)
+        target = slack - mu * scaling.dual_inverse()
+        target += jnp.where(centring, 0, scaling.correction(predictor.slack, predictor.dual))
+        kappa_target = jnp.where(centring, 0, kappa - mu + predictor.tau * predictor.kappa)
+        share = jnp.where(centring, 1, 1 - sigma)
+        direction = embed(newton(share, target), share, target, kappa_target, centring)
+
+        fraction = 0.99 if self.rows.cones else jnp.clip(1 - jnp.cbrt(sigma) / 10, 0.99, by_precision(mu, 0.9999, 0.999))
+        length = boundary_length(self._approach(state, scaling, direction), fraction)
+        shrink = 1 / (1 + length * direction.tau)
+        point = Point(
+            x + shrink * length * direction.x,
+            shrink * (slack + length * direction.slack),
+            shrink * (dual + length * direction.dual),
+        )
+        return self._review(state, point, shrink * (kappa + length * direction.kappa), length)
+
+    def _approach(self, state: _State, scaling: Scalings, direction: _Direction) -> Array:
+        in_cones = jnp.maximum(*scaling.approach(direction.slack, direction.dual))
+        return jnp.maximum(in_cones, jnp.maximum(-direction.tau, -direction.kappa / state.kappa))
+
+    def _review(self, before: _State, point: Point, kappa: Array, length: Array) -> _State:
+        data, cones, seeking = self.data, self.cones, jnp.any(before.descent != 0)
+        finite = all_finite(*point, kappa)
+        point = select(finite, point, before.point)
+        assessment = data.assess(point, self._q(before.descent))
+        error = assessment.error
+        measures = jnp.stack([error, assessment.infeasibility, assessment.unboundedness])
+        mu = point.slack @ point.dual / jnp.maximum(1, self.degree)
+        # Early on the error can rise while the embedding's own gap falls.
+        advancing = jnp.any(measures < 0.9 * before.best_measures) | ((length > 0.1) & (before.progress.error > self.request.loose) & (before.idle_steps == 0) & (before.progress.steps < 60))
+        idle_steps = jnp.where(advancing, 0, before.idle_steps + 1)
+        stalled = ~finite | (idle_steps >= _MOST_IDLE_STEPS)
+
+        better = error <= jnp.maximum(1, before.progress.error)
+        best_error = jnp.where(better, error, before.progress.error)
+        solved = best_error <= 1
+        centring_steps = before.centring_steps + solved
+        if self.rows.cones:
+            # Off the central path, a point on a curved boundary is only within sqrt(mu) of the solution.
+            aligned = largest(cones.keep(cones.product(point.slack, point.dual))) <= 10 * assessment.gap_allowed
+            solved &= aligned | stalled | (error > 1) | (centring_steps > _MOST_CENTRING_STEPS) | (data.target_mu > 0)
+
+        leeway = jnp.where(stalled, 100, 1)
+        status = first_status(
+            (solved & seeking, Status.UNBOUNDED),
+            (solved, Status.SUCCESS),
+            (assessment.infeasibility <= leeway, Status.INFEASIBLE),
+            (stalled & ~(assessment.unboundedness <= leeway), Status.STALLED),
+        )
+        progress = Progress(status, before.progress.steps + 1, best_error, mu / data.objective_scale, length)
+        best, best_measures = select(better, point, before.best), jnp.fmin(measures, before.best_measures)
+        state = _State(progress, point, kappa, assessment, best, best_measures, idle_steps, centring_steps, before.descent)
+        return when((assessment.unboundedness <= leeway) & (status < 0), self._seek_feasibility, state)
+
+    def _seek_feasibility(self, state: _State) -> _State:
+        identity, direction = self.cones.identity(state.point.slack), state.point.x
+        progress = state.progress._replace(error=jnp.full_like(state.kappa, jnp.inf))
+        return self._state_at(Point(jnp.zeros_like(direction), identity, identity), progress, direction)

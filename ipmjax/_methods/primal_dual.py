@@ -1,0 +1,305 @@
+"""The general method: primal-dual interior point with a filter line search.
+
+One kind of step serves two problems. The main one is min f + mu barrier(s) with c(x) = s. When its line search
+fails, restoration solves min |c(x) - s|^2 / (2 penalty) + mu barrier(s) until the filter accepts a point. That
+is the same Newton system with no objective and with `penalty` added to each row's weight.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._cones.product import Scalings
+from ipmjax._control import select, when
+from ipmjax._kkt.inertia import Convexified, convexify, negative_curvature
+from ipmjax._kkt.system import Step
+from ipmjax._linalg import by_precision, eps, largest, positive_or
+from ipmjax._methods.line_search import Filter, FilterTest, Measures, armijo, backtrack, boundary_length
+from ipmjax._methods.method import Method, Progress, Request, check_setting, first_status
+from ipmjax._methods.scaled import Errors, Model, Scaled
+from ipmjax._methods.starts import interior_start
+from ipmjax._problems.problem import Point, Problem
+from ipmjax._solution import Status
+
+import equinox as eqx
+
+_MOST_FAILURES = 5
+_MOST_IDLE_STEPS = 15
+_MOST_ESCAPES = 10
+
+
+class PrimalDual(Method):
+    """For any twice differentiable problem, from any start. `initial_mu` is the first barrier level."""
+
+    initial_mu: float = eqx.field(static=True, default=0.1, kw_only=True)
+
+    _max_steps: ClassVar[int] = 500
+    _takes_cones: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_setting("initial_mu", self.initial_mu, 0, float("inf"))
+
+    def _bind(self, problem: Problem, request: Request) -> "_Run":
+        return _Run(problem, request, self.initial_mu)
+
+
+class _Restoration(NamedTuple):
+    penalty: Array  # 0 outside restoration
+    entry_violation: Array
+    main_mu: Array
+
+
+class _State(NamedTuple):
+    progress: Progress
+    model: Model
+    slack: Array
+    dual: Array
+    mu: Array
+    filter: Filter
+    restoration: _Restoration
+    last_shift: Array
+    least_shift: Array  # raised after a failed line search, like a trust region that shrinks
+    stationary: Array  # first-order conditions hold, but the curvature is in doubt
+    failures: Array
+    idle_steps: Array
+    escapes: Array
+    best_error: Array
+
+    @property
+    def restoring(self) -> Array:
+        return self.restoration.penalty > 0
+
+
+class _Direction(NamedTuple):
+    x: Array
+    slack: Array
+    dual: Array
+    curvature: Array  # negative for a step away from a saddle, else 0
+
+
+class _Run:
+    def __init__(self, problem: Problem, request: Request, initial_mu: float) -> None:
+        self.scaled, self.start, self.first_mu = interior_start(problem, request, initial_mu)
+        self.request, self.rows = request, problem.rows
+        self.activity, self.cones = self.scaled.activity, self.scaled.cones
+        self.elastic = self.scaled.on & ~self.rows.mask(self.rows.bounds)
+        self.first_violation = jnp.sum(jnp.abs(self.scaled.first_model.values - self.start.slack))
+
+    def first_state(self) -> _State:
+        model, mu = self.scaled.first_model, self.first_mu
+        zero, count = jnp.zeros_like(mu), jnp.int32(0)
+        status = first_status((~model.finite, Status.NONFINITE))
+        return _State(
+            progress=Progress.first(status, mu / self.scaled.objective_scale),
+            model=model,
+            slack=self.start.slack,
+            dual=self.start.dual,
+            mu=mu,
+            filter=Filter.empty(mu),
+            restoration=_Restoration(zero, zero, mu),
+            last_shift=zero,
+            least_shift=zero,
+            stationary=jnp.array(False),
+            failures=count,
+            idle_steps=count,
+            escapes=count,
+            best_error=zero + jnp.inf,
+        )
+
+    def point(self, state: _State) -> Point:
+        return self.scaled.unscale(state.model.x, state.slack, state.dual)
+
+    def ray(self, state: _State) -> None:
+        return None
+
+    def step(self, state: _State) -> _State:
+        scaling = self.cones.scaling(state.slack, state.dual)
+        newton = self._factor(state, scaling)
+        direction = self._direction(state, scaling, newton)
+        slack_approach, dual_approach = scaling.approach(direction.slack, direction.dual)
+        fraction = jnp.clip(1 - state.mu, 0.99, 1 - by_precision(state.mu, 1e-8, 1e-3))
+
+        test = self._filter_test(state, direction, newton)
+        length, accepted = self._search(state, direction, test, boundary_length(slack_approach, fraction))
+        length = jnp.where(accepted, length, 0)
+        x, slack = self._trial(state, direction, length)
+        model = self.scaled.model(x)
+        accepted &= model.finite
+        dual_length = self.cones.keep(boundary_length(dual_approach, fraction), length)
+        dual = self._safeguard(state.dual + dual_length * direction.dual, slack, state.mu)
+        remember = ~state.restoring & ~test.needs_descent(length)
+        moved = state._replace(
+            model=model,
+            slack=slack,
+            dual=dual,
+            filter=select(remember, state.filter.add(test.current), state.filter),
+        )
+        return self._review(state, select(accepted, moved, state), newton, direction, length, accepted)
+
+    def _factor(self, state: _State, scaling: Scalings) -> Convexified:
+        model, restoring = state.model, state.restoring
+        hessian = self.scaled.hessian(model.x, state.dual, (~restoring).astype(model.x.dtype))
+        weights = scaling.weights + self.elastic * state.restoration.penalty
+        system = self.scaled.system(hessian, model.jacobian.rotate(scaling.frames.rotate), weights)
+        # Restoration has no curvature of its own along the constraints, so it is damped.
+        damping = jnp.where(restoring & ~state.stationary, 1e-2 * jnp.sqrt(state.mu), 0)
+        violation = largest(model.values[self.rows.eq])
+        dependent_weight = jnp.clip(violation, jnp.sqrt(eps(violation)), 1)
+        return convexify(system, state.last_shift, jnp.maximum(state.least_shift, damping), dependent_weight)
+
+    def _violation(self, state: _State) -> Array:
+        """The residual of c(x) = s, which restoration lets the multipliers take up."""
+        return state.model.values - state.slack + self.elastic * state.restoration.penalty * state.dual
+
+    def _direction(self, state: _State, scaling: Scalings, newton: Convexified) -> _Direction:
+        model, frames = state.model, scaling.frames
+        gradient = jnp.where(state.restoring, 0, model.gradient)
+        target = state.slack - state.mu * scaling.dual_inverse()
+        right = Step(
+            jnp.where(self.scaled.free, model.jacobian.apply_transposed(state.dual) - gradient, 0),
+            frames.rotate(-self._violation(state) - target),
+        )
+        step = newton.system.solve(newton.factor, right, by_precision(state.mu, 1e-9, 1e-4), most=6)
+
+        size = largest(newton.system.hessian.row_max())
+        threshold = self.request.tol**0.75 * jnp.minimum(1, size) + 100 * eps(size) * size
+        escape, curvature = negative_curvature(newton, threshold, state.stationary & (newton.shift > 0))
+        reach = 0.1 * jnp.maximum(1, jnp.abs(escape.primal) @ jnp.abs(model.x) / (escape.primal @ escape.primal))
+        escape = escape.times(jnp.where(escape.primal @ right.primal < 0, -reach, reach))
+        step = select(state.stationary, escape, step)
+        slack_step = -jnp.where(state.stationary, 0, target) - frames.restore(scaling.weights * step.dual)
+        dual_step = jnp.where(self.scaled.on & ~state.stationary, frames.restore(step.dual), 0)
+        return _Direction(step.primal, slack_step, dual_step, curvature * reach**2)
+
+    def _trial(self, state: _State, direction: _Direction, length: Array) -> tuple[Array, Array]:
+        x = state.model.x + length * direction.x
+        return self.scaled.clip(jnp.where(jnp.isfinite(x), x, state.model.x)), state.slack + length * direction.slack
+
+    def _measure(self, state: _State, objective: Array, values: Array, slack: Array) -> Measures:
+        """The merit is the barrier function, restoration's objective, or at a saddle the Lagrangian."""
+        residual = values - slack
+        main = objective - jnp.where(state.stationary, state.dual @ residual, 0)
+        restoring = residual @ (self.elastic * residual) / (2 * positive_or(state.restoration.penalty, 1))
+        merit = jnp.where(state.restoring, restoring + 0 * objective, main) + state.mu * self.cones.barrier(slack)
+        return Measures(jnp.sum(jnp.abs(residual)), merit)
+
+    def _filter_test(self, state: _State, direction: _Direction, newton: Convexified) -> FilterTest:
+        model, penalty = state.model, positive_or(state.restoration.penalty, 1)
+        current = self._measure(state, model.objective, model.values, state.slack)
+        pull = self.elastic * (model.values - state.slack) / penalty
+        restoring_slope = pull @ (model.jacobian.apply(direction.x) - direction.slack)
+        slope = jnp.where(state.restoring, restoring_slope, model.gradient @ direction.x)
+        slope -= state.mu * self.cones.apply(jnp.reciprocal, state.slack) @ direction.slack
+
+        size = jnp.abs(model.x)
+        row_terms = jnp.where(self.scaled.on, model.jacobian.magnitudes().apply(size) + jnp.abs(state.slack), 0)
+        objective_terms = size @ (jnp.abs(model.gradient) + newton.system.hessian.map(jnp.abs).apply(size))
+        merit_terms = jnp.abs(current.merit) + jnp.where(state.restoring, jnp.abs(pull) @ row_terms, objective_terms)
+        noise = Measures(eps(size) * jnp.sum(row_terms), 10 * eps(size) * merit_terms)
+        return FilterTest(state.filter, current, slope, noise, self.first_violation)
+
+    def _search(self, state: _State, direction: _Direction, test: FilterTest, first: Array) -> tuple[Array, Array]:
+        def accepts(length: Array) -> Array:
+            x, slack = self._trial(state, direction, length)
+            trial = self._measure(state, *self.scaled.values(x), slack)
+            descends = armijo(test.current.merit, trial.merit, length * test.slope, test.noise.merit)
+            gain = length**2 * direction.curvature / 2
+            escapes = (gain < -self.request.tol) & armijo(test.current.merit, trial.merit, gain, -test.noise.merit, 0.1)
+            return jnp.where(state.stationary, escapes, jnp.where(state.restoring, descends, test.accepts(trial, length)))
+
+        least = jnp.where(state.restoring, 0, test.least_length())
+        least = jnp.where(state.stationary, jnp.sqrt(self.request.tol / jnp.abs(direction.curvature)), least)
+        return backtrack(accepts, first, least)
+
+    def _safeguard(self, dual: Array, slack: Array, mu: Array) -> Array:
+        """Keeps each linear row's multiplier within a wide band round mu / s."""
+        linear = self.cones.paired & self.rows.mask(slice(self.rows.eq.start, None))
+        central = mu / jnp.where(linear, slack, 1)
+        return jnp.where(linear, jnp.clip(dual, 1e-10 * central, 1e10 * central), dual)
+
+    def _review(
+        self, before: _State, state: _State, newton: Convexified, direction: _Direction, length: Array, accepted: Array
+    ) -> _State:
+        """Decides what follows a step: an end, a lower barrier, or a change of problem."""
+        scaled, model, restoring = self.scaled, state.model, state.restoring
+        terms = scaled.curvature_terms(newton.system.hessian, before.model.x, model.x)
+        weight = (~restoring).astype(model.x.dtype)
+        errors = scaled.errors(model, state.slack, state.dual, terms, weight, self._violation(state))
+        error = errors.worst
+
+        escaped = before.stationary & accepted
+        convex_here = (newton.shift == 0) & (before.least_shift == 0) & ~restoring
+        converged = (before.stationary & ~accepted) | ((error <= 1) & (convex_here | (state.escapes >= _MOST_ESCAPES)))
+        improved = error < 0.5 * state.best_error
+        frozen = jnp.all(jnp.abs(model.x - before.model.x) <= 10 * eps(model.x) * jnp.abs(model.x))
+        idle_steps = jnp.where(improved | ((error > self.request.loose) & ~frozen), 0, state.idle_steps + 1)
+        must_restore = ~accepted & ~restoring & ~converged & (errors.primal > 1)
+        failures = jnp.where(accepted | must_restore, 0, state.failures + 1)
+        stalled = (failures >= _MOST_FAILURES) | (idle_steps >= _MOST_IDLE_STEPS)
+
+        violated = largest((model.values - state.slack) / scaled.row_unit) > self.request.loose * self.request.tol
+        status = first_status(
+            (converged & ~restoring, Status.SUCCESS),
+            (restoring & violated & (converged | (stalled & (error <= self.request.loose))), Status.INFEASIBLE),
+            (stalled | converged, Status.STALLED),
+            (scaled.diverged(model), Status.UNBOUNDED),
+        )
+        mu = self._lower_barrier(state, errors, frozen & accepted)
+        mu = jnp.where(escaped, jnp.clip(-0.01 * length**2 * direction.curvature, mu, 0.1), mu)
+        shift = jnp.maximum(newton.shift, state.least_shift)
+        state = state._replace(
+            progress=Progress(
+                status,
+                state.progress.steps + (~before.stationary | accepted),
+                jnp.where(restoring, jnp.inf, error),
+                before.mu / scaled.objective_scale,
+                length,
+            ),
+            mu=mu,
+            filter=select((mu != state.mu) & ~restoring | (failures > 0), Filter.empty(mu), state.filter),
+            last_shift=positive_or(newton.shift, state.last_shift),
+            least_shift=jnp.where(failures > 0, jnp.maximum(100 * shift, 1e-4), 0),
+            stationary=error <= 1,
+            failures=failures,
+            idle_steps=idle_steps,
+            escapes=state.escapes + escaped,
+            best_error=jnp.where(improved | escaped, error, state.best_error),
+        )
+        return when(must_restore | restoring, self._switch_problem, state)
+
+    def _lower_barrier(self, state: _State, errors: Errors, forced: Array) -> Array:
+        """Lowers mu superlinearly for as long as the point solves the barrier problem to within 10 mu."""
+        mu = state.mu
+        for attempt in range(3):
+            error = jnp.maximum(errors.excess, largest(self.scaled.off_centre(state.slack, state.dual, mu)))
+            solved = (error <= 10 * mu) | (forced & (attempt == 0))
+            lowered = jnp.maximum(jnp.minimum(0.2 * mu, mu**1.5), jnp.minimum(mu, errors.least_mu))
+            mu = jnp.where(solved, lowered, mu)
+        return mu
+
+    def _switch_problem(self, state: _State) -> _State:
+        """Enters restoration, or leaves it if it has done enough."""
+        model, cones, restoration = state.model, self.cones, state.restoration
+        residual = model.values - state.slack
+        violation = jnp.sum(jnp.abs(residual))
+        main_mu = jnp.where(state.restoring, restoration.main_mu, state.mu)
+        here = Measures(violation, model.objective + main_mu * cones.barrier(state.slack))
+        acceptable = state.filter.allows(here)
+        done = violation <= jnp.where(acceptable, 0.9, 1e-3) * restoration.entry_violation
+
+        penalty = largest(residual)
+        mu = jnp.where(state.restoring, main_mu, 0.01 * penalty)
+        slack = jnp.where(self.elastic & ~state.restoring, cones.split(model.values, mu * penalty)[0], state.slack)
+        central = mu * cones.apply(jnp.reciprocal, slack)
+        switched = state._replace(
+            slack=slack,
+            dual=cones.keep(central, jnp.where(state.restoring, 0, -residual / penalty)),
+            mu=mu,
+            filter=select(state.restoring, select(acceptable, state.filter, Filter.empty(mu)), state.filter.add(here)),
+            restoration=_Restoration(jnp.where(state.restoring, 0, penalty), violation, main_mu),
+            stationary=jnp.array(False),
+            idle_steps=jnp.int32(0),
+            best_error=jnp.full_like(mu, jnp.inf),
+        )
+        return select(~state.restoring | done, switched, state)

@@ -1,0 +1,40 @@
+"""The first iterate of an interior-point method, cold or warm."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._control import select
+from ipmjax._linalg import eps, largest
+from ipmjax._methods.method import Request
+from ipmjax._methods.scaled import Scaled, push_inside
+from ipmjax._problems.problem import Point, Problem
+
+_SLACK_PUSH = 1e-2
+
+
+def interior_start(problem: Problem, request: Request, initial_mu: float) -> tuple[Scaled, Point, Array]:
+    """The scaled problem, and a point and barrier level in its units."""
+    warm = request.warm
+    x = push_inside(problem, request.x)
+    if warm is not None:
+        x = jnp.where(warm.usable, push_inside(problem, request.x, 4 * eps(x)), x)
+    scaled = Scaled(problem, request, x)
+    cones, model, rows = scaled.cones, scaled.first_model, problem.rows
+    is_bound = rows.mask(rows.bounds)
+    slack = cones.apply(lambda values: jnp.maximum(values, _SLACK_PUSH), model.values)
+    slack = jnp.where(is_bound & scaled.on, jnp.maximum(model.values, eps(x) ** 2), slack)
+    cold = Point(x, slack, cones.identity(slack)), jnp.maximum(jnp.asarray(initial_mu, x.dtype), scaled.target_mu)
+    if warm is None:
+        return scaled, *cold
+
+    # The further the old solution is from solving this problem, the further it is moved from the boundary.
+    dual = scaled.scale_dual(warm.dual)
+    dual = jnp.where(cones.paired, cones.apply(lambda values: jnp.maximum(values, 0), dual), dual)
+    nearest = cones.split(model.values - dual, jnp.zeros_like(warm.mu))[0]
+    stationarity = jnp.where(scaled.free, model.gradient - model.jacobian.apply_transposed(dual), 0)
+    distance = largest(jnp.concatenate([model.values - nearest, stationarity / jnp.maximum(1, largest(model.gradient))]))
+    floor = jnp.maximum(warm.mu * scaled.objective_scale, 0.01 * request.tol * scaled.objective_unit)
+    mu = jnp.minimum(jnp.maximum(0.01 * distance**2, floor), initial_mu)
+    mu = jnp.where(scaled.target_mu > 0, scaled.target_mu, mu)
+    slack, paired_dual = cones.split(model.values - dual, mu)
+    return scaled, *select(warm.usable, (Point(x, slack, cones.keep(paired_dual, dual)), mu), cold)

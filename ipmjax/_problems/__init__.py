@@ -1,0 +1,1 @@
+"""Flat problems: pytrees whose leaves are the parameters that a solution is differentiated in."""

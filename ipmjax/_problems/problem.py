@@ -1,0 +1,96 @@
+"""The one form that methods and the derivative rule see."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._cones.product import Cones
+from ipmjax._kkt.matrices import ConstraintMatrix, Matrix
+from ipmjax._rows import Rows
+
+INFINITY = 1e20  # a bound or a constraint value of this size counts as infinite
+
+
+class Point(NamedTuple):
+    """Rows without a slack, the equalities and those switched off, have slack 0."""
+
+    x: Array
+    slack: Array
+    dual: Array
+
+
+class Activity(NamedTuple):
+    """Which rows and variables take part in a solve."""
+
+    on: Array
+    free: Array
+    cones: Cones
+
+
+class Problem(eqx.Module):
+    """Minimise f(x) with each row of c(x) in its cone. The Lagrangian is f - dual'c."""
+
+    rows: Rows = eqx.field(static=True)
+    lower: Array | None
+    upper: Array | None
+
+    @abc.abstractmethod
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """The objective and the rows that are not bounds."""
+
+    @abc.abstractmethod
+    def jacobian(self, x: Array) -> ConstraintMatrix: ...
+
+    @abc.abstractmethod
+    def hessian(self, x: Array, objective_weight: Array, dual: Array) -> Matrix:
+        """Of objective_weight * f - dual'c, with one multiplier for each row that is not a bound."""
+
+    @property
+    def degrees(self) -> tuple[float, float]:
+        """Proven bounds on the polynomial degree of the objective and of the constraints."""
+        return float("inf"), float("inf")
+
+    @property
+    def matrix_entries(self) -> int:
+        """The number of entries in the Hessian, the Jacobian and the Schur complement."""
+        rows = self.rows
+        return rows.variables * (rows.variables + rows.general) + rows.equalities**2
+
+    def box(self, like: Array) -> tuple[Array, Array]:
+        unbounded = jnp.full_like(like, jnp.inf)
+        widen = lambda bound: jnp.where(jnp.abs(bound) >= INFINITY, bound * jnp.inf, bound)
+        return (
+            -unbounded if self.lower is None else widen(self.lower),
+            unbounded if self.upper is None else widen(self.upper),
+        )
+
+    def with_bounds(self, x: Array, general: Array) -> Array:
+        lower = [] if self.lower is None else [x - self.lower]
+        upper = [] if self.upper is None else [self.upper - x]
+        return jnp.concatenate([general, *lower, *upper])
+
+    def values(self, x: Array) -> tuple[Array, Array]:
+        """The objective and every row."""
+        objective, general = self.evaluate(x)
+        return objective, self.with_bounds(x, general)
+
+    def activity(self, x: Array, general: Array) -> Activity:
+        """Infinite inequalities and bounds are off, and so are the bounds of a fixed variable."""
+        rows = self.rows
+        lower, upper = self.box(x)
+        free = lower != upper
+        on = jnp.concatenate(
+            [
+                jnp.ones(rows.ineq.start, bool),
+                ~(general[rows.ineq] >= 0.99 * INFINITY),
+                *[free & (lower != -jnp.inf)] * rows.has_lower,
+                *[free & (upper != jnp.inf)] * rows.has_upper,
+            ]
+        )
+        return self.activity_of(on, free)
+
+    def activity_of(self, on: Array, free: Array) -> Activity:
+        return Activity(on, free, Cones(self.rows.blocks, on & ~self.rows.mask(self.rows.eq)))

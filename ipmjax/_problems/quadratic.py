@@ -1,0 +1,32 @@
+"""A quadratic program stated as matrices: min x'Px/2 + q'x with Gx <= h and Ax = b."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._kkt.dense import Dense
+from ipmjax._problems.problem import Problem
+
+
+class QuadraticProblem(Problem):
+    P: Array | None
+    q: Array
+    G: Array
+    h: Array
+    A: Array
+    b: Array
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        objective = x @ (self.q if self.P is None else self.q + self.P @ x / 2)
+        return objective, jnp.concatenate([self.b - self.A @ x, self.h - self.G @ x])
+
+    def jacobian(self, x: Array) -> Dense:
+        return Dense(-jnp.concatenate([self.A, self.G]))
+
+    def hessian(self, x: Array, objective_weight: Array, dual: Array) -> Dense:
+        if self.P is None:
+            return Dense(jnp.zeros((len(x), len(x)), x.dtype))
+        return Dense(objective_weight / 2 * (self.P + self.P.T))
+
+    @property
+    def degrees(self) -> tuple[float, float]:
+        return 1 if self.P is None else 2, 1

@@ -1,0 +1,142 @@
+"""What a solve returns.
+
+Equinox saves a pytree as its leaves in order, so the fields here and their order are a file format.
+"""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Compares with `Solution.status`."""
+
+    SUCCESS = 0
+    INACCURATE = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    MAX_STEPS = 4
+    STALLED = 5
+    NONFINITE = 6
+    NOT_CONVEX = 7
+
+
+MESSAGES = {
+    Status.SUCCESS: "The solution meets the tolerance.",
+    Status.INACCURATE: "The solve stopped early, within min(1000 tol, sqrt(tol)) but not within tol. "
+    "Try float64, a looser tol, a larger max_steps, or variables rescaled to similar sizes.",
+    Status.INFEASIBLE: "No point that meets the constraints was found. Check their signs (ineq >= 0, "
+    "Gx <= h) and that lower <= upper. For non-convex constraints this is local: try another start.",
+    Status.UNBOUNDED: "The objective falls without limit, or the iterates diverge. Check the objective's "
+    "sign, or try adding bounds or a regulariser.",
+    Status.MAX_STEPS: "The step limit was reached. Try a larger max_steps, a better start, or variables "
+    "rescaled to similar sizes.",
+    Status.STALLED: "No step makes progress. Check that the functions are twice differentiable (no abs, max "
+    "or norm at zero), or try float64, another start, or rescaled variables.",
+    Status.NONFINITE: "The start, the data, a function or a derivative is NaN or infinite. Check the inputs, "
+    "and try a start inside the functions' domain, with bounds that keep x there.",
+    Status.NOT_CONVEX: "The quadratic objective is not convex enough for this method. Try ipmjax.minimize "
+    "with method=PrimalDual() for a local minimum.",
+}
+
+
+class Duals(eqx.Module):
+    """Multipliers, each shaped like its constraint and `None` where there is none."""
+
+    ineq: Any = None
+    eq: Any = None
+    lower: Any = None
+    upper: Any = None
+    soc: Any = None
+    psd: Any = None
+    dynamics: Any = None
+    terminal_ineq: Any = None
+    terminal_eq: Any = None
+
+
+class Residuals(eqx.Module):
+    """The largest violation of each optimality condition, in the problem's own units."""
+
+    primal: Array
+    dual: Array
+    complementarity: Array
+
+
+class Certificate(eqx.Module):
+    """Proof of a convex problem's failure, scaled to a largest entry of 1 and otherwise zero.
+
+    For `UNBOUNDED`, `x` is a feasible direction along which the objective falls. For `INFEASIBLE`, `duals`
+    combine the constraints into a negative constant.
+    """
+
+    x: Any
+    duals: Duals
+
+
+class History(eqx.Module):
+    """Row k describes the iterate after step k + 1. Rows from `steps` on are NaN."""
+
+    x: Any
+    objective: Array
+    residuals: Residuals
+    mu: Array
+    step_length: Array
+
+
+class Solution(eqx.Module):
+    """The result of a solve: a pytree of arrays, so it passes through `jit`, `vmap` and `scan`."""
+
+    x: Any
+    objective: Array
+    duals: Duals
+    status: Array
+    steps: Array
+    residuals: Residuals
+    mu: Array
+    certificate: Certificate | None = None
+    history: History | None = None
+
+    @property
+    def success(self) -> Array:
+        return self.status == int(Status.SUCCESS)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. For a batch, a count by status."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("message needs a concrete status: return the Solution from jit or vmap first")
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        statuses = [Status(int(code)) for code in codes]
+        if np.ndim(self.status) == 0:
+            return f"{statuses[0].name}: {MESSAGES[statuses[0]]}"
+        tally = ", ".join(f"{count} {status.name}" for status, count in zip(statuses, counts, strict=True))
+        advice = [f"{status.name}: {MESSAGES[status]}" for status in statuses if status != Status.SUCCESS]
+        return "\n".join([f"{np.size(self.status)} problems: {tally}.", *advice])
+
+    def __str__(self) -> str:
+        if not all(eqx.is_array(leaf) and not isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
+            return repr(self)
+        if np.ndim(self.status):
+            return f"{self.message}\nsteps: at most {np.max(np.asarray(self.steps), initial=0)}"
+        residuals = self.residuals
+        with np.printoptions(precision=6, threshold=12):
+            x = jax.tree.map(lambda leaf: _Shown(np.asarray(leaf)), self.x)
+            return (
+                f"{self.message}\nx: {x}\nobjective: {self.objective:.9g} after {self.steps} steps\n"
+                f"residuals: primal {residuals.primal:.1e}, dual {residuals.dual:.1e}, "
+                f"complementarity {residuals.complementarity:.1e}"
+            )
+
+
+class _Shown:
+    """Prints an array inside a container without the word `array`."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+
+    def __repr__(self) -> str:
+        return str(self.array)

@@ -1,0 +1,1 @@
+"""Turns users' functions into pytrees, and proves what it can about them."""

@@ -1,0 +1,124 @@
+"""A function traced once, with everything it closes over as its leaves.
+
+Every call of a front end traces the user's functions again, so a changed closure is never stale. Two traces
+with the same operations compare equal, so the compiled solver is reused whatever their numbers are.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from ipmjax._tracing.degree import polynomial_degree
+
+
+class _Program:
+    """A jaxpr that compares by its operations."""
+
+    def __init__(self, jaxpr: core.Jaxpr, origin: Hashable) -> None:
+        self.jaxpr = jaxpr
+        self._key = _describe(jaxpr, origin)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._key == other._key
+
+    @functools.cached_property
+    def degree(self) -> float:
+        return max(polynomial_degree(self.jaxpr, [1] + [0] * (len(self.jaxpr.invars) - 1)), default=0)
+
+
+class Traced(eqx.Module):
+    constants: list[Any]
+    program: _Program = eqx.field(static=True)
+
+    def __call__(self, *inputs: Array) -> Array:
+        return jax.core.eval_jaxpr(self.program.jaxpr, (), *inputs, *self.constants)[0]
+
+    @property
+    def degree(self) -> float:
+        """A proven bound on the polynomial degree in the first input."""
+        return self.program.degree
+
+
+def trace(function: Callable[..., Array], origin: Any, *examples: Array) -> Traced:
+    """`origin` is the user's callables and arguments. They stand for what a jaxpr hides: custom derivative rules."""
+    with jax.default_matmul_precision("highest"):
+        closed = jax.make_jaxpr(lambda *inputs: function(*inputs))(*examples)
+    jaxpr, constants = closed.jaxpr, list(closed.consts)
+    variables = [*closed.jaxpr.invars[-len(examples) :], *closed.jaxpr.constvars]
+    # Inside `jit` a number cannot change without a new trace of the caller, and is faster left in place.
+    staged = isinstance(jnp.negative(np.float32(0)), jax.core.Tracer)
+
+    def hoist(atom: Any) -> Any:
+        if staged or not isinstance(atom, core.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+            return atom
+        variables.append(core.Var(atom.aval))
+        constants.append(atom.val)
+        return variables[-1]
+
+    # An exponent stays in place because it decides the polynomial degree.
+    equations = [
+        equation.replace(invars=[hoist(equation.invars[0]), equation.invars[1]])
+        if equation.primitive.name == "pow"
+        else equation.replace(invars=[hoist(atom) for atom in equation.invars])
+        for equation in jaxpr.eqns
+    ]
+    names = jaxpr.debug_info._replace(arg_names=("",) * len(variables))
+    opened = core.Jaxpr([], variables, jaxpr.outvars, equations, jaxpr.effects, names)
+    statics = _describe([leaf for leaf in jax.tree.leaves(origin) if not eqx.is_array(leaf)], None)
+    return Traced(constants, _Program(opened, (jax.tree.structure(origin), statics)))
+
+
+class _Identity:
+    """Compares by identity, and keeps the object alive so that its address is not reused."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value
+
+
+def _describe(value: Any, origin: Hashable) -> Hashable:
+    if hasattr(value, "eqns"):
+        return _describe_jaxpr(value, origin)
+    if isinstance(value, tuple | list):
+        return tuple(_describe(item, origin) for item in value)
+    if isinstance(value, np.ndarray | np.generic) or hasattr(value, "val"):
+        array = np.asarray(value.val if isinstance(value, core.Literal) else value)
+        return array.shape, array.dtype, array.tobytes()
+    if hasattr(value, "call_wrapped"):  # a custom derivative rule, wrapped anew by each trace
+        return origin
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(value)
+    return type(value), value
+
+
+def _describe_jaxpr(program: Any, origin: Hashable) -> Hashable:
+    jaxpr = getattr(program, "jaxpr", program)
+    numbers = {variable: k for k, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    name = lambda atom: (atom.aval, _describe(atom, origin) if isinstance(atom, core.Literal) else numbers[atom])
+    lines: list[Hashable] = [tuple(variable.aval for variable in numbers)]
+    for equation in jaxpr.eqns:
+        # A rule that closes over arrays is never the same twice.
+        source = _Identity(equation) if equation.params.get("num_consts") else origin
+        settings = tuple((key, _describe(value, source)) for key, value in equation.params.items())
+        lines.append((equation.primitive, tuple(map(name, equation.invars)), settings))
+        for variable in equation.outvars:
+            numbers[variable] = len(numbers)
+    return tuple(lines), tuple(map(name, jaxpr.outvars)), _describe(list(getattr(program, "consts", ())), origin)
