@@ -34,6 +34,7 @@ def require_quadratic(problem: Problem, name: str) -> None:
 class Assessment(NamedTuple):
     residual: Step  # of stationarity, and of Ju + h = s
     error: Array  # as a multiple of what the tolerance allows
+    errors: tuple[Array, Array]  # the same for each part of the residual
     gap_allowed: Array
     infeasibility: Array  # how far the multipliers are from a certificate; likewise a multiple
     unboundedness: Array
@@ -51,6 +52,8 @@ class Equilibrated:
         jacobian = problem.jacobian(origin)
         hessian = problem.hessian(origin, jnp.ones_like(objective), jnp.zeros_like(general))
         assert isinstance(jacobian, Dense) and isinstance(hessian, Dense)
+        # XLA would spend seconds folding constant matrices at compile time.
+        hessian, jacobian = jax.lax.optimization_barrier((hessian, jacobian))
         P, J, h = hessian.entries, jacobian.entries, jnp.where(self.on, problem.with_bounds(origin, general), 0)
 
         self.hopeless = jnp.any(general[rows.ineq] == -jnp.inf)
@@ -110,7 +113,7 @@ class Equilibrated:
         column_unit = jnp.minimum(1, self.objective_scale * self.column_scale)
         dual_terms = jnp.maximum(dual_size, largest(self.hessian.row_max()) * u_size)
         dual_allowed = tol * jnp.maximum(column_unit, jnp.maximum(jnp.abs(q), jnp.abs(pull))) + noise * dual_terms
-        ratios = [jnp.abs(residual.primal) / dual_allowed, (jnp.abs(residual.dual) + clipped) / primal_allowed]
+        errors = largest(residual.primal / dual_allowed), largest((jnp.abs(residual.dual) + clipped) / primal_allowed)
 
         gap_allowed = tol * jnp.maximum(jnp.minimum(1, self.objective_scale), jnp.abs(gradient @ u))
         gap_noise = noise * (jnp.abs(u) @ (jnp.abs(q) + jnp.abs(Pu)) + jnp.abs(dual) @ row_size)
@@ -121,7 +124,7 @@ class Equilibrated:
             off_centre = largest(cones.keep(cones.product(slack, dual) - mu * cones.identity(slack)))
             product_noise = noise * largest(cones.pool(jnp.max, jnp.abs(slack)) * cones.pool(jnp.max, jnp.abs(dual)))
             pairs = jnp.where(mu > 0, off_centre / (tol * mu + product_noise), pairs)
-        error = jnp.maximum(largest(jnp.concatenate(ratios)), jnp.maximum(pairs, shortfall))
+        error = jnp.maximum(jnp.maximum(*errors), jnp.maximum(pairs, shortfall))
 
         # A ray must cancel its terms, and must rule out every point within 1 / strictness of the origin.
         strictness = by_precision(q, 1e-8, 1e-4)
@@ -131,6 +134,7 @@ class Equilibrated:
         return Assessment(
             residual,
             error,
+            errors,
             gap_allowed,
             jnp.where(margin > 0, largest(pull) / (strictness * margin), jnp.inf),
             jnp.where(descent > 0, drift / (strictness * descent), jnp.inf),

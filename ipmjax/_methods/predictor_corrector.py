@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._cones.product import Scalings
+from ipmjax._cones.semidefinite import Semidefinite
 from ipmjax._control import all_finite, do_while, select, when
+from ipmjax._kkt.krylov import solve_exactly
 from ipmjax._kkt.matrices import Factor, Jacobian
 from ipmjax._kkt.system import Step, System
 from ipmjax._linalg import by_precision, eps, huge, largest, positive_or
@@ -21,9 +23,6 @@ from ipmjax._methods.line_search import boundary_length
 from ipmjax._methods.method import Method, Progress, Ray, Request, first_status
 from ipmjax._problems.problem import Point, Problem
 from ipmjax._solution import Status
-
-import os, json
-T = dict(soft=1e-12, eq=1.0, rho=1e-13, jit=4, acc=1e-9, most=6, soft32=1e-5, rho32=1e-6, acc32=1e-3) | json.loads(os.environ.get("T", "{}"))
 
 _MOST_IDLE_STEPS = 12
 _MOST_CENTRING_STEPS = 3
@@ -53,6 +52,7 @@ class _State(NamedTuple):
     best_measures: Array  # the lowest error, infeasibility and unboundedness so far
     idle_steps: Array
     centring_steps: Array
+    softening: Array  # shifts the error of elimination from the dual residual to the primal one
     descent: Array  # a direction of unbounded descent, once one is known; else 0
 
 
@@ -91,7 +91,7 @@ class _Run:
         kappa = positive_or(point.slack @ point.dual / jnp.maximum(1, self.degree), eps(descent))
         assessment = self.data.assess(point, self._q(descent))._replace(error=jnp.full_like(kappa, jnp.inf))
         never, count = jnp.full(3, jnp.inf, kappa.dtype), jnp.int32(0)
-        return _State(progress, point, kappa, assessment, point, never, count, count, descent)
+        return _State(progress, point, kappa, assessment, point, never, count, count, jnp.ones_like(kappa), descent)
 
     def _q(self, descent: Array) -> Array:
         """A descent direction proves nothing without a feasible point, so the search goes on with q = 0."""
@@ -102,10 +102,10 @@ class _Run:
         data, cones = self.data, self.cones
         # A bound that is far away should not pull the start towards itself.
         distance = jnp.where(self.rows.mask(slice(self.rows.ineq.start, None)), jnp.maximum(1, data.h / 1e3), 1)
-        system, factor = self._factor(data.jacobian, cones.keep(distance**2), jnp.ones_like(self.degree), 1e4)
+        system, factor = self._factor(data.jacobian, cones.keep(distance**2), jnp.ones_like(self.degree), boost=1e4)
         x, dual = system.estimate(factor, Step(-data.q, -data.h))
         slack, identity = cones.keep(-dual * distance**2), cones.identity(dual)
-        inside = lambda point: point + identity * jnp.maximum(0, 1 + jnp.maximum(-1.5 * cones.margin(point), -1 * cones.margin(point)))
+        inside = lambda point: point + identity * jnp.maximum(0, 1 - 1.5 * cones.margin(point))
         dual = jnp.where(data.on, inside(dual) / distance, 0)
         return Point(jnp.where(data.free, x, 0), inside(slack), dual)
 
@@ -121,33 +121,39 @@ class _Run:
         slack, paired = cones.split(difference, jnp.where(data.target_mu > 0, data.target_mu, mu))
         return Point(x, slack, cones.keep(paired, dual))
 
-    def _factor(self, jacobian: Jacobian, weights: Array, balance: Array, boost: float = 1) -> tuple[System, Factor]:
+    def _factor(self, jacobian: Jacobian, weights: Array, balance: Array, softening: Array | float = 1, boost: float = 1) -> tuple[System, Factor]:
         """`balance` is the size of the variables over that of the multipliers, the unit of a weight."""
         data, rows, like = self.data, self.rows, weights
-        relative = jnp.where(rows.mask(rows.eq), T["eq"], by_precision(like, T["soft"], T["soft32"])).astype(like.dtype)
+        relative = jnp.where(rows.mask(rows.eq), 1, softening * by_precision(like, 1e-11, 1e-5)).astype(like.dtype)
         softness = jnp.where(rows.mask(rows.bounds), 1 / huge(like), relative * balance)
         diagonal = jnp.where(data.free, 0, huge(like)).astype(like.dtype)
         system = System(data.hessian, jacobian, diagonal, jnp.where(data.on, weights, huge(like)), softness)
-        proximal = boost * by_precision(like, T["rho"], T["rho32"]) / balance
+        proximal = boost * by_precision(like, 1e-13, 1e-6) / balance
 
         def attempt(last: tuple[Factor, Array]) -> tuple[Factor, Array]:
-            return system.factor(T["jit"] * eps(like) * last[1], proximal * last[1]), 30 * last[1]
+            return system.factor(4 * eps(like) * last[1], proximal * last[1]), 30 * last[1]
 
         one = jnp.ones_like(balance)
         again = lambda last: ~last[0].succeeded & (last[1] < 1 / eps(like))
         return system, do_while(again, attempt, (jax.eval_shape(system.factor, one), one))[0]
+
+    def _solve(self, system: System, factor: Factor, right: Step) -> Step:
+        # Semidefinite problems are often degenerate, and their eigenvalues cost more than any refinement.
+        if any(isinstance(block, Semidefinite) for block in self.rows.cones):
+            return solve_exactly(system, factor, right, Step(jnp.ones_like(right.primal), 1 / (1 + system.weights)))
+        return system.solve(factor, right, by_precision(right.primal, 1e-9, 1e-3), most=6)
 
     def step(self, state: _State) -> _State:
         (x, slack, dual), kappa, cones = state.point, state.kappa, self.cones
         scaling = cones.scaling(slack, dual)
         frames, residual = scaling.frames, state.assessment.residual
         balance = (1 + largest(x)) / (1 + largest(dual))
-        system, factor = self._factor(self.data.jacobian.rotate(frames.rotate), scaling.weights, balance)
+        system, factor = self._factor(self.data.jacobian.rotate(frames.rotate), scaling.weights, balance, state.softening)
 
         def newton(share: Array | float, target: Array) -> tuple[Step, Array]:
             """Removes `share` of the residual, with ds + W dz = -target. Returns (dx, dz) and ds."""
             right = Step(-share * residual.primal, frames.rotate(-share * residual.dual - target))
-            step = system.solve(factor, right, by_precision(kappa, T["acc"], T["acc32"]), most=T["most"])
+            step = self._solve(system, factor, right)
             slack_step = -target - frames.restore(scaling.weights * step.dual)
             primal = jnp.where(self.data.free, step.primal, 0)
             return Step(primal, jnp.where(self.data.on, frames.restore(step.dual), 0)), slack_step
@@ -170,7 +176,7 @@ class _Run:
         mu = sigma * gap / (self.degree + 1)
         # On reaching the wanted level, plain Newton steps settle on the central path.
         settled = state.assessment.error <= 1
-        centring = settled | (mu < self.data.target_mu) | (self.degree == 0) & False
+        centring = settled | (mu < self.data.target_mu)
         mu = jnp.where(centring, positive_or(self.data.target_mu + 0 * mu, slack @ dual / positive_or(self.degree, 1)), mu)
         target = slack - mu * scaling.dual_inverse()
         target += jnp.where(centring, 0, scaling.correction(predictor.slack, predictor.dual))
@@ -186,13 +192,13 @@ class _Run:
             shrink * (slack + length * direction.slack),
             shrink * (dual + length * direction.dual),
         )
-        return self._review(state, point, shrink * (kappa + length * direction.kappa), length)
+        return self._review(state, point, shrink * (kappa + length * direction.kappa), length, shrink * (1 - length * share))
 
     def _approach(self, state: _State, scaling: Scalings, direction: _Direction) -> Array:
         in_cones = jnp.maximum(*scaling.approach(direction.slack, direction.dual))
         return jnp.maximum(in_cones, jnp.maximum(-direction.tau, -direction.kappa / state.kappa))
 
-    def _review(self, before: _State, point: Point, kappa: Array, length: Array) -> _State:
+    def _review(self, before: _State, point: Point, kappa: Array, length: Array, promised: Array) -> _State:
         data, cones, seeking = self.data, self.cones, jnp.any(before.descent != 0)
         finite = all_finite(*point, kappa)
         point = select(finite, point, before.point)
@@ -214,6 +220,12 @@ class _Run:
             aligned = largest(cones.keep(cones.product(point.slack, point.dual))) <= 10 * assessment.gap_allowed
             solved &= aligned | stalled | (error > 1) | (centring_steps > _MOST_CENTRING_STEPS) | (data.target_mu > 0)
 
+        lags = lambda part: largest(assessment.residual[part]) / ((promised + 0.1) * largest(before.assessment.residual[part]))
+        dual_lags, primal_lags = (lags(0) > 1.5) & (assessment.errors[0] > 1), (lags(1) > 1.5) & (assessment.errors[1] > 1)
+        dual_worse = assessment.errors[0] > assessment.errors[1]
+        change = jnp.where(dual_worse, jnp.where(dual_lags, 10, 1), jnp.where(primal_lags, 0.1, 1))
+        softening = jnp.clip(before.softening * change, 1e-3, by_precision(mu, 1e4, 1e2))
+
         leeway = jnp.where(stalled, 100, 1)
         status = first_status(
             (solved & seeking, Status.UNBOUNDED),
@@ -223,7 +235,7 @@ class _Run:
         )
         progress = Progress(status, before.progress.steps + 1, best_error, mu / data.objective_scale, length)
         best, best_measures = select(better, point, before.best), jnp.fmin(measures, before.best_measures)
-        state = _State(progress, point, kappa, assessment, best, best_measures, idle_steps, centring_steps, before.descent)
+        state = _State(progress, point, kappa, assessment, best, best_measures, idle_steps, centring_steps, softening, before.descent)
         return when((assessment.unboundedness <= leeway) & (status < 0), self._seek_feasibility, state)
 
     def _seek_feasibility(self, state: _State) -> _State:

@@ -7,6 +7,7 @@ is the same Newton system with no objective and with `penalty` added to each row
 
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,8 +23,8 @@ from ipmjax._methods.starts import interior_start
 from ipmjax._problems.problem import Point, Problem
 from ipmjax._solution import Status
 
-import equinox as eqx
-
+_DAMPING = 1e-5
+_SLIGHT_BEND = 0.1
 _MOST_FAILURES = 5
 _MOST_IDLE_STEPS = 15
 _MOST_ESCAPES = 10
@@ -76,6 +77,8 @@ class _Direction(NamedTuple):
     slack: Array
     dual: Array
     curvature: Array  # negative for a step away from a saddle, else 0
+    x_bend: Array | float = 0.0
+    slack_bend: Array | float = 0.0
 
 
 class _Run:
@@ -121,10 +124,13 @@ class _Run:
         fraction = jnp.clip(1 - state.mu, 0.99, 1 - by_precision(state.mu, 1e-8, 1e-3))
 
         test = self._filter_test(state, direction, newton)
-        length, accepted = self._search(state, direction, test, boundary_length(slack_approach, fraction))
+        first = boundary_length(slack_approach, fraction)
+        direction = self._bend(state, scaling, newton, direction, first, fraction)
+        length, accepted = self._search(state, direction, test, first)
         length = jnp.where(accepted, length, 0)
         x, slack = self._trial(state, direction, length)
         model = self.scaled.model(x)
+        slack = self._reset(slack, model.values)
         accepted &= model.finite
         dual_length = self.cones.keep(boundary_length(dual_approach, fraction), length)
         dual = self._safeguard(state.dual + dual_length * direction.dual, slack, state.mu)
@@ -157,7 +163,7 @@ class _Run:
         gradient = jnp.where(state.restoring, 0, model.gradient)
         target = state.slack - state.mu * scaling.dual_inverse()
         right = Step(
-            jnp.where(self.scaled.free, model.jacobian.apply_transposed(state.dual) - gradient, 0),
+            jnp.where(self.scaled.free, model.jacobian.apply_transposed(state.dual - self._damping(state.mu)) - gradient, 0),
             frames.rotate(-self._violation(state) - target),
         )
         step = newton.system.solve(newton.factor, right, by_precision(state.mu, 1e-9, 1e-4), most=6)
@@ -172,9 +178,32 @@ class _Run:
         dual_step = jnp.where(self.scaled.on & ~state.stationary, frames.restore(step.dual), 0)
         return _Direction(step.primal, slack_step, dual_step, curvature * reach**2)
 
+    def _bend(
+        self, state: _State, scaling: Scalings, newton: Convexified, direction: _Direction, length: Array, fraction: Array
+    ) -> _Direction:
+        """Curves the step to follow the constraints to second order, if a slight curve will do."""
+        model, frames = state.model, scaling.frames
+        values = self.scaled.values(self._trial(state, direction, length)[0])[1]
+        missed = self.elastic * ((values - model.values) / length - model.jacobian.apply(direction.x)) / length
+        bend = newton.system.estimate(newton.factor, Step(jnp.zeros_like(model.x), frames.rotate(-missed)))
+        slack_bend = -frames.restore(scaling.weights * bend.dual)
+        slight = length * largest(bend.primal) < _SLIGHT_BEND * largest(direction.x)
+        # The arc lies between the straight step and the chord, so it is inside the cone if both are.
+        chord = scaling.approach(direction.slack + length * slack_bend, direction.dual)[0]
+        usable = slight & (length * chord <= fraction) & ~state.restoring
+        return direction._replace(x_bend=jnp.where(usable, bend.primal, 0), slack_bend=jnp.where(usable, slack_bend, 0))
+
     def _trial(self, state: _State, direction: _Direction, length: Array) -> tuple[Array, Array]:
-        x = state.model.x + length * direction.x
-        return self.scaled.clip(jnp.where(jnp.isfinite(x), x, state.model.x)), state.slack + length * direction.slack
+        x = state.model.x + length * (direction.x + length * direction.x_bend)
+        return self.scaled.clip(jnp.where(jnp.isfinite(x), x, state.model.x)), state.slack + length * (direction.slack + length * direction.slack_bend)
+
+    def _reset(self, slack: Array, values: Array) -> Array:
+        """A slack below its inequality's value is raised to it, which lowers both violation and barrier."""
+        return jnp.where(self.scaled.on & self.rows.mask(self.rows.ineq) & (values > slack), values, slack)
+
+    def _damping(self, mu: Array) -> Array:
+        """A slight pull towards the bounds. Without it the barrier drives x to infinity where f is flat."""
+        return jnp.where(self.scaled.target_mu > 0, 0, _DAMPING * mu) * (self.scaled.on & ~self.elastic)
 
     def _measure(self, state: _State, objective: Array, values: Array, slack: Array) -> Measures:
         """The merit is the barrier function, restoration's objective, or at a saddle the Lagrangian."""
@@ -182,6 +211,7 @@ class _Run:
         main = objective - jnp.where(state.stationary, state.dual @ residual, 0)
         restoring = residual @ (self.elastic * residual) / (2 * positive_or(state.restoration.penalty, 1))
         merit = jnp.where(state.restoring, restoring + 0 * objective, main) + state.mu * self.cones.barrier(slack)
+        merit += self._damping(state.mu) @ slack
         return Measures(jnp.sum(jnp.abs(residual)), merit)
 
     def _filter_test(self, state: _State, direction: _Direction, newton: Convexified) -> FilterTest:
@@ -190,7 +220,7 @@ class _Run:
         pull = self.elastic * (model.values - state.slack) / penalty
         restoring_slope = pull @ (model.jacobian.apply(direction.x) - direction.slack)
         slope = jnp.where(state.restoring, restoring_slope, model.gradient @ direction.x)
-        slope -= state.mu * self.cones.apply(jnp.reciprocal, state.slack) @ direction.slack
+        slope += (self._damping(state.mu) - state.mu * self.cones.apply(jnp.reciprocal, state.slack)) @ direction.slack
 
         size = jnp.abs(model.x)
         row_terms = jnp.where(self.scaled.on, model.jacobian.magnitudes().apply(size) + jnp.abs(state.slack), 0)
@@ -202,7 +232,8 @@ class _Run:
     def _search(self, state: _State, direction: _Direction, test: FilterTest, first: Array) -> tuple[Array, Array]:
         def accepts(length: Array) -> Array:
             x, slack = self._trial(state, direction, length)
-            trial = self._measure(state, *self.scaled.values(x), slack)
+            objective, values = self.scaled.values(x)
+            trial = self._measure(state, objective, values, self._reset(slack, values))
             descends = armijo(test.current.merit, trial.merit, length * test.slope, test.noise.merit)
             gain = length**2 * direction.curvature / 2
             escapes = (gain < -self.request.tol) & armijo(test.current.merit, trial.merit, gain, -test.noise.merit, 0.1)
@@ -233,7 +264,8 @@ class _Run:
         converged = (before.stationary & ~accepted) | ((error <= 1) & (convex_here | (state.escapes >= _MOST_ESCAPES)))
         improved = error < 0.5 * state.best_error
         frozen = jnp.all(jnp.abs(model.x - before.model.x) <= 10 * eps(model.x) * jnp.abs(model.x))
-        idle_steps = jnp.where(improved | ((error > self.request.loose) & ~frozen), 0, state.idle_steps + 1)
+        falling = before.model.objective - model.objective > self.request.tol * jnp.maximum(scaled.objective_unit, jnp.abs(model.objective))
+        idle_steps = jnp.where(improved | falling | ((error > self.request.loose) & ~frozen), 0, state.idle_steps + 1)
         must_restore = ~accepted & ~restoring & ~converged & (errors.primal > 1)
         failures = jnp.where(accepted | must_restore, 0, state.failures + 1)
         stalled = (failures >= _MOST_FAILURES) | (idle_steps >= _MOST_IDLE_STEPS)
@@ -245,7 +277,9 @@ class _Run:
             (stalled | converged, Status.STALLED),
             (scaled.diverged(model), Status.UNBOUNDED),
         )
-        mu = self._lower_barrier(state, errors, frozen & accepted)
+        # Following the central path closely only pays where the problem has shown itself to be hard.
+        easy = (newton.shift == 0) & (state.last_shift == 0) & (length > 0.9)
+        mu = self._lower_barrier(state, errors, frozen & accepted, jnp.where(easy, 100, 10))
         mu = jnp.where(escaped, jnp.clip(-0.01 * length**2 * direction.curvature, mu, 0.1), mu)
         shift = jnp.maximum(newton.shift, state.least_shift)
         state = state._replace(
@@ -268,12 +302,12 @@ class _Run:
         )
         return when(must_restore | restoring, self._switch_problem, state)
 
-    def _lower_barrier(self, state: _State, errors: Errors, forced: Array) -> Array:
-        """Lowers mu superlinearly for as long as the point solves the barrier problem to within 10 mu."""
+    def _lower_barrier(self, state: _State, errors: Errors, forced: Array, closeness: Array) -> Array:
+        """Lowers mu superlinearly for as long as the point solves the barrier problem to within closeness * mu."""
         mu = state.mu
         for attempt in range(3):
             error = jnp.maximum(errors.excess, largest(self.scaled.off_centre(state.slack, state.dual, mu)))
-            solved = (error <= 10 * mu) | (forced & (attempt == 0))
+            solved = (error <= closeness * mu) | (forced & (attempt == 0))
             lowered = jnp.maximum(jnp.minimum(0.2 * mu, mu**1.5), jnp.minimum(mu, errors.least_mu))
             mu = jnp.where(solved, lowered, mu)
         return mu

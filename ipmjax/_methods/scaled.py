@@ -155,7 +155,7 @@ class Scaled:
         unit = objective_weight * self.objective_unit + (1 - objective_weight)
         stationarity = jnp.where(self.free, jnp.abs(gradient - model.jacobian.apply_transposed(dual)), 0)
         # Far out, a slope that small can still lower the objective without limit, as for -log x.
-        reach = jnp.maximum(1, jnp.sqrt(tol) * jnp.abs(x))
+        reach = jnp.maximum(1, 100 * tol * jnp.abs(x))
         dual_terms = magnitudes.apply_transposed(jnp.abs(dual)) + curvature_terms
         dual_allowed = tol * jnp.maximum(unit / reach, jnp.abs(gradient)) + noise * dual_terms
 
