@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ipmjax._control import scan
 
-_CHUNK_ENTRIES = 32_768
+_CHUNK_ENTRIES = 8192
 _LARGEST_CHUNK = 128
 
 

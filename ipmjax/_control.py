@@ -74,6 +74,7 @@ def do_while(condition: Callable[[T], Array], body: Callable[[T], T], initial: T
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition`, else `value`.
 
-    Unlike `lax.cond`, this skips the work under `vmap` when no member needs it.
+    Unlike `lax.cond`, this skips the work under `vmap` when no member needs it. `update` must depend on its
+    argument, or XLA hoists the work out of the guard.
     """
     return while_loop(lambda c: c[0], lambda c: (jnp.array(False), update(c[1])), (condition, value))[1]

@@ -162,7 +162,7 @@ def _anchor(problem: Problem, mu: Array | None, point: Point) -> Anchor:
 
     # A slack and its multiplier are compared in a unit that no rescaling of f or of the row changes.
     slope = largest(jnp.where(free, gradient, 0)) / jnp.maximum(1, largest(x))
-    unit = jacobian.squares().apply(1 / positive_or(jnp.maximum(hessian.row_max(), slope), 1))
+    unit = jacobian.squares().apply(1 / positive_or(jnp.maximum(hessian.row_sizes(), slope), 1))
     unit = positive_or(cones.pool(jnp.max, unit), 1)
     frames = cones.decompose(slack - unit * dual)[1]
     slacks, duals = (frames.eigenvalues(vector) for vector in (slack, unit * dual))
@@ -200,7 +200,7 @@ def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> 
     jacobian = jacobian.rotate(frames.rotate)
 
     # Each variable's curvature and each row's compliance set the scale of its regularisation.
-    curvature = hessian.row_max()
+    curvature = hessian.row_sizes()
     counted = curvature > eps(like) * largest(curvature)
     typical = jnp.exp(jnp.sum(jnp.log(jnp.where(counted, curvature, 1))) / jnp.maximum(1, jnp.sum(counted, dtype=like.dtype)))
     curvature = jnp.where(counted, jnp.maximum(curvature, 1e-3 * typical), typical)

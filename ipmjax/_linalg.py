@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ipmjax import _lapack
+from ipmjax._control import scan
 
 _UNROLLED_SIZE = 6
 _UNROLLED_TERMS = 24
@@ -53,6 +54,11 @@ def gram(rows: Array, weights: Array) -> Array:
     return matmul(rows.T * weights, rows)
 
 
+def row_sums(matrix: Array) -> Array:
+    """On CPU, XLA multiplies by a vector several times faster than it reduces."""
+    return matrix @ jnp.ones(matrix.shape[-1], matrix.dtype)
+
+
 def scale_rows(matrix: Array, factors: Array) -> Array:
     """A factor of 0 clears its row, even one that is not finite."""
     return jnp.where(factors[..., None] == 0, 0, factors[..., None] * matrix)
@@ -63,7 +69,7 @@ def add_diagonal(matrix: Array, diagonal: Array | float) -> Array:
 
 
 class Cholesky(NamedTuple):
-    """A = LL'. Holds the inverse of L when A is small, else L' (which is L in LAPACK's layout)."""
+    """A = LL'. Holds the inverse of L when A is small, else L."""
 
     triangle: Array
     pivots: Array
@@ -76,13 +82,13 @@ class Cholesky(NamedTuple):
         """inv(L) right."""
         if len(self.triangle) <= _INVERTED_SIZE:
             return self.triangle @ right if right.ndim == 1 else matmul(self.triangle, right)
-        return _solve_lower(self.triangle.T, right, transpose=False)
+        return _solve_lower(self.triangle, right, transpose=False)
 
     def backward(self, right: Array) -> Array:
         """inv(L') right."""
         if len(self.triangle) <= _INVERTED_SIZE:
             return right @ self.triangle if right.ndim == 1 else matmul(self.triangle.T, right)
-        return _solve_lower(self.triangle.T, right, transpose=True)
+        return _solve_lower(self.triangle, right, transpose=True)
 
     def solve(self, right: Array) -> Array:
         return self.backward(self.forward(right))
@@ -90,13 +96,10 @@ class Cholesky(NamedTuple):
 
 def cholesky(matrix: Array) -> Cholesky:
     """Factors a symmetric matrix. `succeeded` is false unless it is positive definite."""
-    if len(matrix) <= _UNROLLED_SIZE:
-        return _unrolled_cholesky(matrix)
-    lower = _lapack.cholesky(matrix.T)
-    pivots = jnp.diagonal(lower) ** 2
     if len(matrix) <= _INVERTED_SIZE:
-        return Cholesky(_solve_lower(lower, jnp.eye(len(matrix), dtype=matrix.dtype), False), pivots)
-    return Cholesky(lower.T, pivots)
+        return _small_cholesky(matrix)
+    lower = _lapack.cholesky(matrix.T)
+    return Cholesky(lower, jnp.diagonal(lower) ** 2)
 
 
 def _solve_lower(lower: Array, right: Array, transpose: bool) -> Array:
@@ -104,14 +107,19 @@ def _solve_lower(lower: Array, right: Array, transpose: bool) -> Array:
     return solve(lower, right.reshape(len(lower), -1)).reshape(right.shape)
 
 
-def _unrolled_cholesky(matrix: Array) -> Cholesky:
+def _small_cholesky(matrix: Array) -> Cholesky:
     """Gaussian elimination that writes inv(L) over the entries it clears."""
-    index = jnp.arange(len(matrix))
+    index = jnp.arange(len(matrix), dtype=jnp.int32)
     row, column = index[:, None], index[None]
-    for k in range(len(matrix) - 1):
-        multiple = matrix[k : k + 1].T / matrix[k : k + 1, k : k + 1]
-        eliminated = jnp.where(column == k, -multiple, matrix - multiple * matrix[k : k + 1])
-        matrix = jnp.where(row > k, eliminated, matrix)
+
+    def eliminate(matrix: Array, k: Array) -> tuple[Array, None]:
+        pivot_row = lax.dynamic_slice_in_dim(matrix, k, 1, allow_negative_indices=False)
+        multiple = pivot_row.T / lax.dynamic_slice_in_dim(pivot_row, k, 1, axis=1, allow_negative_indices=False)
+        eliminated = jnp.where(column == k, -multiple, matrix - multiple * pivot_row)
+        return jnp.where(row > k, eliminated, matrix), None
+
+    if len(matrix) > 1:
+        matrix = scan(eliminate, matrix, index[:-1])[0]
     pivots = jnp.sum(jnp.where(row == column, matrix, 0), axis=1)
     unit_inverse = jnp.where(row > column, matrix, row == column)
     return Cholesky(unit_inverse / jnp.sqrt(pivots)[:, None], pivots)

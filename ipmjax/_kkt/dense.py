@@ -15,7 +15,7 @@ from jax import Array
 
 from ipmjax._kkt.matrices import ConstraintMatrix, Matrix
 from ipmjax._kkt.schur import Schur, factor_schur
-from ipmjax._linalg import Cholesky, add_diagonal, cholesky, gram, largest, matmul, scale_rows
+from ipmjax._linalg import Cholesky, add_diagonal, cholesky, gram, matmul, row_sums, scale_rows
 from ipmjax._rows import Rows
 
 
@@ -28,8 +28,8 @@ class Dense(ConstraintMatrix):
     def apply_transposed(self, vector: Array) -> Array:
         return vector @ self.entries
 
-    def row_max(self) -> Array:
-        return largest(self.entries, axis=1)
+    def row_sizes(self) -> Array:
+        return row_sums(jnp.abs(self.entries))
 
     def scale_rows(self, factors: Array) -> "Dense":
         return Dense(scale_rows(self.entries, factors))

@@ -19,8 +19,8 @@ class Matrix(eqx.Module):
     def apply(self, vector: Array) -> Array: ...
 
     @abc.abstractmethod
-    def row_max(self) -> Array:
-        """The largest magnitude in each row."""
+    def row_sizes(self) -> Array:
+        """The sum of the magnitudes in each row."""
 
     def restrict(self, kept: Array) -> Self:
         """A Hessian with the rows and columns of the other variables cleared."""

@@ -13,11 +13,11 @@ from ipmjax._control import all_finite, repeat
 from ipmjax._kkt.dense import Dense
 from ipmjax._kkt.matrices import Jacobian
 from ipmjax._kkt.system import Step
-from ipmjax._linalg import add_diagonal, by_precision, cholesky, eps, largest, positive_or, rounding
+from ipmjax._linalg import add_diagonal, by_precision, cholesky, eps, largest, positive_or, rounding, row_sums
 from ipmjax._methods.method import Request
 from ipmjax._problems.problem import Point, Problem
 
-_RUIZ_PASSES = 3
+_RUIZ_PASSES = 5
 _WIDEST_SCALE = 1e4
 
 
@@ -58,7 +58,7 @@ class Equilibrated:
 
         self.hopeless = jnp.any(general[rows.ineq] == -jnp.inf)
         h = jnp.where(rows.mask(rows.ineq) & (h == -jnp.inf), 0, h)
-        self.finite = all_finite(objective, q, h, hessian.row_max(), jacobian.row_max())
+        self.finite = all_finite(objective, q, h, hessian.row_sizes(), jacobian.row_sizes())
         self.convex = jnp.array(True) if problem.degrees[0] <= 1 else _is_semidefinite(P)
 
         # Only P and J decide these, so a batch that shares them also shares this work.
@@ -67,25 +67,29 @@ class Equilibrated:
         self.jacobian = Jacobian(Dense(general_scale[:, None] * J * d[None]), rows)
         self.row_scale = self.jacobian.extend(general_scale, 1 / d, 1 / d)
         P, q = d[:, None] * P * d[None], jnp.where(self.free, d * q, 0)
-        self.objective_scale = 1 / positive_or(jnp.maximum(largest(P), largest(q)), 1)
+        self.objective_scale = 1 / positive_or(jnp.maximum(largest(jnp.diagonal(P)), largest(q)), 1)
+        self.curvature = self.objective_scale * largest(jnp.diagonal(P))
         self.hessian, self.q = Dense(self.objective_scale * P), self.objective_scale * q
         self.h = self.row_scale * h
         self.target_mu = request.target * self.objective_scale
 
     def _ruiz(self, P: Array, J: Array) -> tuple[Array, Array]:
-        """Column and row scales that bring the largest entry of each to about 1."""
-        P, J, rows = jnp.abs(P) / positive_or(largest(P), 1), jnp.abs(J), self.rows
+        """Column and row scales that bring the length of each to about 1."""
+        rows = self.rows
 
-        def row_scale(columns: Array) -> Array:
-            sizes = jnp.pad(largest(J * columns[None], axis=1), (0, rows.size - rows.general))
-            return 1 / positive_or(self.cones.pool(jnp.max, sizes)[: rows.general], 1)
+        def pooled(sizes: Array) -> Array:
+            sizes = self.cones.pool(jnp.max, jnp.pad(sizes, (0, rows.size - rows.general)))
+            return positive_or(sizes[: rows.general], 1)
 
-        def improve(columns: Array) -> Array:
-            sizes = jnp.maximum(largest(J * row_scale(columns)[:, None], 0), largest(P * columns[:, None], 0))
-            return jnp.clip(columns / jnp.sqrt(positive_or(columns * sizes, 1)), 1 / _WIDEST_SCALE, _WIDEST_SCALE)
+        first = pooled(row_sums(jnp.abs(J)))
+        P, J = (P / positive_or(largest(jnp.diagonal(P)), 1)) ** 2, (J / first[:, None]) ** 2
 
-        columns = repeat(_RUIZ_PASSES, improve, jnp.ones(rows.variables, P.dtype))
-        return columns, row_scale(columns)
+        def improve(squares: Array) -> Array:
+            lengths = squares * ((1 / pooled(J @ squares)) @ J + P @ squares)
+            return jnp.clip(squares / jnp.sqrt(positive_or(lengths, 1)), _WIDEST_SCALE**-2, _WIDEST_SCALE**2)
+
+        squares = repeat(_RUIZ_PASSES, improve, jnp.ones(rows.variables, P.dtype))
+        return jnp.sqrt(squares), 1 / (first * jnp.sqrt(pooled(J @ squares)))
 
     def scale(self, x: Array, dual: Array) -> tuple[Array, Array]:
         return (x - self.origin) / self.column_scale, jnp.where(self.on, self.objective_scale * dual / self.row_scale, 0)
@@ -111,7 +115,7 @@ class Equilibrated:
         row_size = self.cones.pool(jnp.max, jnp.maximum(jnp.abs(self.h), jnp.abs(slack)))
         primal_allowed = tol * jnp.maximum(jnp.minimum(1, self.row_scale), row_size) + noise * u_size
         column_unit = jnp.minimum(1, self.objective_scale * self.column_scale)
-        dual_terms = jnp.maximum(dual_size, largest(self.hessian.row_max()) * u_size)
+        dual_terms = jnp.maximum(dual_size, self.curvature * u_size)
         dual_allowed = tol * jnp.maximum(column_unit, jnp.maximum(jnp.abs(q), jnp.abs(pull))) + noise * dual_terms
         errors = largest(residual.primal / dual_allowed), largest((jnp.abs(residual.dual) + clipped) / primal_allowed)
 
@@ -143,5 +147,5 @@ class Equilibrated:
 
 def _is_semidefinite(P: Array) -> Array:
     """Allows each entry an error in its sixth digit, as in data that was printed and read back."""
-    row_sums = jnp.sum(jnp.abs(P), axis=1)
-    return cholesky(add_diagonal(P, 1e-5 * row_sums + 10 * eps(P) * positive_or(largest(row_sums), 1))).succeeded
+    sizes = row_sums(jnp.abs(P))
+    return cholesky(add_diagonal(P, 1e-5 * sizes + 10 * eps(P) * positive_or(largest(sizes), 1))).succeeded

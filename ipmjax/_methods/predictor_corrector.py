@@ -5,7 +5,9 @@ itself. It grows along a certificate when the problem has no solution. Every rig
 residual, which makes the regularisation a proximal term that does not move the answer.
 """
 
-from typing import ClassVar, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from jax import Array
 
 from ipmjax._cones.product import Scalings
 from ipmjax._cones.semidefinite import Semidefinite
-from ipmjax._control import all_finite, do_while, select, when
+from ipmjax._control import all_finite, do_while, scan, select, when
 from ipmjax._kkt.krylov import solve_exactly
 from ipmjax._kkt.matrices import Factor, Jacobian
 from ipmjax._kkt.system import Step, System
@@ -24,6 +26,8 @@ from ipmjax._methods.method import Method, Progress, Ray, Request, first_status
 from ipmjax._problems.problem import Point, Problem
 from ipmjax._solution import Status
 
+_SHORT_STEP = 0.2
+_MOST_PLAIN_STEPS = 15
 _MOST_IDLE_STEPS = 12
 _MOST_CENTRING_STEPS = 3
 
@@ -53,6 +57,7 @@ class _State(NamedTuple):
     idle_steps: Array
     centring_steps: Array
     softening: Array  # shifts the error of elimination from the dual residual to the primal one
+    careful: Array  # whether steps use the embedding and refinement
     descent: Array  # a direction of unbounded descent, once one is known; else 0
 
 
@@ -62,6 +67,13 @@ class _Direction(NamedTuple):
     dual: Array
     tau: Array
     kappa: Array
+
+
+class _Aim(NamedTuple):
+    share: Array  # of the residuals to remove
+    target: Array
+    kappa_target: Array
+    centring: Array
 
 
 class _Run:
@@ -91,7 +103,7 @@ class _Run:
         kappa = positive_or(point.slack @ point.dual / jnp.maximum(1, self.degree), eps(descent))
         assessment = self.data.assess(point, self._q(descent))._replace(error=jnp.full_like(kappa, jnp.inf))
         never, count = jnp.full(3, jnp.inf, kappa.dtype), jnp.int32(0)
-        return _State(progress, point, kappa, assessment, point, never, count, count, jnp.ones_like(kappa), descent)
+        return _State(progress, point, kappa, assessment, point, never, count, count, jnp.ones_like(kappa), jnp.any(descent != 0), descent)
 
     def _q(self, descent: Array) -> Array:
         """A descent direction proves nothing without a feasible point, so the search goes on with q = 0."""
@@ -105,7 +117,7 @@ class _Run:
         system, factor = self._factor(data.jacobian, cones.keep(distance**2), jnp.ones_like(self.degree), boost=1e4)
         x, dual = system.estimate(factor, Step(-data.q, -data.h))
         slack, identity = cones.keep(-dual * distance**2), cones.identity(dual)
-        inside = lambda point: point + identity * jnp.maximum(0, 1 - 1.5 * cones.margin(point))
+        inside = lambda point: point + identity * jnp.maximum(0, 0.2 - 1.25 * cones.margin(point))
         dual = jnp.where(data.on, inside(dual) / distance, 0)
         return Point(jnp.where(data.free, x, 0), inside(slack), dual)
 
@@ -137,62 +149,82 @@ class _Run:
         again = lambda last: ~last[0].succeeded & (last[1] < 1 / eps(like))
         return system, do_while(again, attempt, (jax.eval_shape(system.factor, one), one))[0]
 
-    def _solve(self, system: System, factor: Factor, right: Step) -> Step:
+    def _refine(self, system: System, factor: Factor, right: Step) -> Step:
         # Semidefinite problems are often degenerate, and their eigenvalues cost more than any refinement.
         if any(isinstance(block, Semidefinite) for block in self.rows.cones):
             return solve_exactly(system, factor, right, Step(jnp.ones_like(right.primal), 1 / (1 + system.weights)))
         return system.solve(factor, right, by_precision(right.primal, 1e-9, 1e-3), most=6)
 
     def step(self, state: _State) -> _State:
-        (x, slack, dual), kappa, cones = state.point, state.kappa, self.cones
+        (x, slack, dual), cones = state.point, self.cones
         scaling = cones.scaling(slack, dual)
         frames, residual = scaling.frames, state.assessment.residual
         balance = (1 + largest(x)) / (1 + largest(dual))
         system, factor = self._factor(self.data.jacobian.rotate(frames.rotate), scaling.weights, balance, state.softening)
 
-        def newton(share: Array | float, target: Array) -> tuple[Step, Array]:
-            """Removes `share` of the residual, with ds + W dz = -target. Returns (dx, dz) and ds."""
-            right = Step(-share * residual.primal, frames.rotate(-share * residual.dual - target))
-            step = self._solve(system, factor, right)
+        def newton(solve: Callable[[Factor, Step], Step], share: Array | float, target: Array) -> _Direction:
+            """Removes `share` of the residual, with ds + W dz = -target."""
+            step = solve(factor, Step(-share * residual.primal, frames.rotate(-share * residual.dual - target)))
             slack_step = -target - frames.restore(scaling.weights * step.dual)
-            primal = jnp.where(self.data.free, step.primal, 0)
-            return Step(primal, jnp.where(self.data.on, frames.restore(step.dual), 0)), slack_step
+            dual_step, zero = jnp.where(self.data.on, frames.restore(step.dual), 0), jnp.zeros_like(balance)
+            return _Direction(jnp.where(self.data.free, step.primal, 0), slack_step, dual_step, zero, zero)
 
-        both = jax.vmap(newton, in_axes=(None, 0))(1, jnp.stack([2 * slack, slack]))
-        (per_tau, slack_per_tau), affine = (jax.tree.map(lambda a, k=k: a[k], both) for k in range(2))
-        gap = slack @ dual + kappa
+        predictor = newton(system.estimate, 1, slack)
+        aim = self._aim(state, scaling, predictor)
+        plain = newton(system.estimate, aim.share, aim.target), aim.share
+        refined = functools.partial(newton, functools.partial(self._refine, system))
+        direction, share = when(state.careful, lambda last: self._embedded(state, scaling, refined, last[0]), plain)
 
-        def embed(base: tuple[Step, Array], share: Array | float, target: Array, kappa_target: Array, fixed: Array | bool) -> _Direction:
-            """Adds the change of scale that reduces the duality gap by the same share."""
-            step, slack_step = base
-            tau = (share * gap + residual.dot(step) - dual @ target - kappa_target) / (gap - residual.dot(per_tau))
-            tau = jnp.where(fixed, 0, tau)
-            step = step.plus(per_tau, tau)
-            slack_step += tau * (slack + slack_per_tau)
-            return _Direction(step.primal, slack_step, step.dual + tau * dual, tau, -kappa_target - kappa * tau)
-
-        predictor = embed(affine, 1, slack, kappa, False)
-        sigma = (1 - boundary_length(self._approach(state, scaling, predictor), 1)) ** 3
-        mu = sigma * gap / (self.degree + 1)
-        # On reaching the wanted level, plain Newton steps settle on the central path.
-        settled = state.assessment.error <= 1
-        centring = settled | (mu < self.data.target_mu)
-        mu = jnp.where(centring, positive_or(self.data.target_mu + 0 * mu, slack @ dual / positive_or(self.degree, 1)), mu)
-        target = slack - mu * scaling.dual_inverse()
-        target += jnp.where(centring, 0, scaling.correction(predictor.slack, predictor.dual))
-        kappa_target = jnp.where(centring, 0, kappa - mu + predictor.tau * predictor.kappa)
-        share = jnp.where(centring, 1, 1 - sigma)
-        direction = embed(newton(share, target), share, target, kappa_target, centring)
-
-        fraction = 0.99 if self.rows.cones else jnp.clip(1 - jnp.cbrt(sigma) / 10, 0.99, by_precision(mu, 0.9999, 0.999))
-        length = boundary_length(self._approach(state, scaling, direction), fraction)
+        near_one = jnp.clip(1 - jnp.cbrt(1 - share) / 10, 0.99, by_precision(x, 0.9999, 0.999))
+        length = boundary_length(self._approach(state, scaling, direction), 0.99 if self.rows.cones else near_one)
         shrink = 1 / (1 + length * direction.tau)
         point = Point(
             x + shrink * length * direction.x,
             shrink * (slack + length * direction.slack),
             shrink * (dual + length * direction.dual),
         )
-        return self._review(state, point, shrink * (kappa + length * direction.kappa), length, shrink * (1 - length * share))
+        kappa = shrink * (state.kappa + length * direction.kappa)
+        return self._review(state, point, kappa, length, shrink * (1 - length * share))
+
+    def _aim(self, state: _State, scaling: Scalings, predictor: _Direction) -> _Aim:
+        """Mehrotra's choice: the shorter the predictor's step, the more the corrector centres."""
+        _, slack, dual = state.point
+        sigma = (1 - boundary_length(self._approach(state, scaling, predictor), 1)) ** 3
+        now = slack @ dual / positive_or(self.degree, 1)
+        # Once at the wanted level, plain Newton steps settle on the central path.
+        centring = (state.assessment.error <= 1) | (sigma * now < self.data.target_mu)
+        mu = jnp.where(centring, positive_or(self.data.target_mu, now), sigma * now)
+        correction = jnp.where(centring, 0, scaling.correction(predictor.slack, predictor.dual))
+        kappa_target = jnp.where(centring, 0, state.kappa - mu + predictor.tau * predictor.kappa)
+        return _Aim(jnp.where(centring, 1, 1 - sigma), slack - mu * scaling.dual_inverse() + correction, kappa_target, centring)
+
+    def _embedded(
+        self, state: _State, scaling: Scalings, newton: Callable[[Array, Array], _Direction], blank: _Direction
+    ) -> tuple[_Direction, Array]:
+        """Solves for a unit change of tau, for the predictor and for the corrector, in one compiled loop."""
+        (_, slack, dual), kappa, residual = state.point, state.kappa, state.assessment.residual
+        gap, one = slack @ dual + kappa, jnp.ones_like(kappa)
+        work = lambda direction: residual.dot(Step(direction.x, direction.dual))
+
+        def solve(carry: tuple[_Direction, _Direction, _Aim], stage: Array) -> tuple[Any, Array]:
+            per_tau, _, aim = carry
+            base = newton(aim.share, aim.target)
+            per_tau = select(stage == 0, base, per_tau)
+            # The change of tau that reduces the duality gap by the same share as the residuals.
+            tau = (aim.share * gap + work(base) - dual @ aim.target - aim.kappa_target) / (gap - work(per_tau))
+            tau = jnp.where(aim.centring, 0, tau)
+            direction = _Direction(
+                base.x + tau * per_tau.x,
+                base.slack + tau * (per_tau.slack + slack),
+                base.dual + tau * (per_tau.dual + dual),
+                tau,
+                -aim.kappa_target - kappa * tau,
+            )
+            return (per_tau, direction, select(stage == 0, predict, self._aim(state, scaling, direction))), aim.share
+
+        predict = _Aim(one, slack, kappa, jnp.array(False))
+        (_, direction, _), shares = scan(solve, (blank, blank, predict._replace(target=2 * slack)), jnp.arange(3))
+        return direction, shares[-1]
 
     def _approach(self, state: _State, scaling: Scalings, direction: _Direction) -> Array:
         in_cones = jnp.maximum(*scaling.approach(direction.slack, direction.dual))
@@ -226,6 +258,9 @@ class _Run:
         change = jnp.where(dual_worse, jnp.where(dual_lags, 10, 1), jnp.where(primal_lags, 0.1, 1))
         softening = jnp.clip(before.softening * change, 1e-3, by_precision(mu, 1e4, 1e2))
 
+        careful = before.careful | dual_lags | primal_lags | (length < _SHORT_STEP) | (before.progress.steps >= _MOST_PLAIN_STEPS)
+        kappa = jnp.where(before.careful, kappa, positive_or(mu, kappa))
+
         leeway = jnp.where(stalled, 100, 1)
         status = first_status(
             (solved & seeking, Status.UNBOUNDED),
@@ -235,7 +270,7 @@ class _Run:
         )
         progress = Progress(status, before.progress.steps + 1, best_error, mu / data.objective_scale, length)
         best, best_measures = select(better, point, before.best), jnp.fmin(measures, before.best_measures)
-        state = _State(progress, point, kappa, assessment, best, best_measures, idle_steps, centring_steps, softening, before.descent)
+        state = _State(progress, point, kappa, assessment, best, best_measures, idle_steps, centring_steps, softening, careful, before.descent)
         return when((assessment.unboundedness <= leeway) & (status < 0), self._seek_feasibility, state)
 
     def _seek_feasibility(self, state: _State) -> _State:

@@ -168,7 +168,7 @@ class _Run:
         )
         step = newton.system.solve(newton.factor, right, by_precision(state.mu, 1e-9, 1e-4), most=6)
 
-        size = largest(newton.system.hessian.row_max())
+        size = largest(newton.system.hessian.row_sizes())
         threshold = self.request.tol**0.75 * jnp.minimum(1, size) + 100 * eps(size) * size
         escape, curvature = negative_curvature(newton, threshold, state.stationary & (newton.shift > 0))
         reach = 0.1 * jnp.maximum(1, jnp.abs(escape.primal) @ jnp.abs(model.x) / (escape.primal @ escape.primal))

@@ -29,7 +29,7 @@ class Model(NamedTuple):
 
     @property
     def finite(self) -> Array:
-        return all_finite(self.x, self.objective, self.values, self.gradient, self.jacobian.general.row_max())
+        return all_finite(self.x, self.objective, self.values, self.gradient, self.jacobian.general.row_sizes())
 
 
 class Errors(NamedTuple):
@@ -75,7 +75,7 @@ class Scaled:
         row_other = jnp.fmax(row_bend, jnp.abs(raw.values[: rows.general]) / jnp.maximum(1, largest(x)))
         pooled = lambda sizes: self.cones.pool(jnp.max, raw.jacobian.extend(sizes, *[jnp.ones_like(x)] * 2))
         self.objective_scale = _scale(largest(jnp.where(self.free, raw.gradient, 0)), objective_bend)
-        row_scale = _scale(pooled(raw.jacobian.general.row_max()), pooled(row_other))
+        row_scale = _scale(pooled(raw.jacobian.general.row_sizes()), pooled(row_other))
         self.row_scale = jnp.where(self.on, row_scale, 0)
 
         # A unit is 1 in the user's terms or in the scaled ones, whichever is smaller.
@@ -124,8 +124,8 @@ class Scaled:
         """Each row is softened just enough that eliminating it leaves the Hessian's digits intact."""
         rows, like = self.rows, weights
         relative = jnp.where(rows.mask(rows.eq), by_precision(like, 1e-6, 3e-3), by_precision(like, 1e-11, 3e-5))
-        lengths = jnp.maximum(jacobian.general.row_max() ** 2, eps(like))
-        general = relative[: rows.general].astype(like.dtype) * lengths / jnp.maximum(1, largest(hessian.row_max()))
+        lengths = jnp.maximum(jacobian.general.row_sizes() ** 2, eps(like))
+        general = relative[: rows.general].astype(like.dtype) * lengths / jnp.maximum(1, largest(hessian.row_sizes()))
         exact = jnp.full_like(self.lower, 1 / huge(like))
         diagonal = jnp.where(self.free, 0, huge(like)).astype(like.dtype)
         weights = jnp.where(self.on, weights, huge(like))
