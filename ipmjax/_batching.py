@@ -27,6 +27,7 @@ def chunked(function: Callable[[Any, Any], Any], size: int) -> Callable[[Any, An
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
+    @jax.default_matmul_precision("highest")  # the rule runs later, outside the caller's setting
     def rule(count: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         whole = jax.vmap(function, in_axes=axes, axis_size=count)

@@ -47,7 +47,10 @@ def loop_carry(initial: T, body: Callable[[T], Any]) -> tuple[T, frozenset[Any]]
 
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], initial: T) -> T:
-    initial, axes = loop_carry(initial, body)
+    # `vmap` traces the body again for each carry that turns out to be batched, so all start like the
+    # condition. XLA removes the selects.
+    flag = condition(initial)
+    initial, axes = loop_carry(jax.tree.map(lambda leaf: lax.select(flag, leaf, leaf), initial), body)
     return lax.while_loop(condition, lambda carry: vary(body(carry), axes), initial)
 
 

@@ -122,7 +122,7 @@ def _assess(problem: Problem, activity: Activity, point: Point) -> tuple[Point, 
     residuals = Residuals(
         jnp.maximum(violation, ignored),
         largest(jnp.where(free, stationarity, 0)),
-        largest(cones.keep(cones.product(point.slack, point.dual))),
+        largest(cones.pool(jnp.sum, point.slack * point.dual)),
     )
     point = point._replace(dual=_balance_fixed(problem, free, point.dual, stationarity))
     return point, objective, residuals, jnp.isfinite(objective) & (ignored <= 0)

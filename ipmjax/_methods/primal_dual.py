@@ -57,6 +57,7 @@ class _State(NamedTuple):
     slack: Array
     dual: Array
     mu: Array
+    mu_floor: Array | None  # how far `_probe` may lower mu
     filter: Filter
     restoration: _Restoration
     last_shift: Array
@@ -99,6 +100,7 @@ class _Run:
             slack=self.start.slack,
             dual=self.start.dual,
             mu=mu,
+            mu_floor=mu if self.rows.cones else None,
             filter=Filter.empty(mu),
             restoration=_Restoration(zero, zero, mu),
             last_shift=zero,
@@ -119,9 +121,13 @@ class _Run:
     def step(self, state: _State) -> _State:
         scaling = self.cones.scaling(state.slack, state.dual)
         newton = self._factor(state, scaling)
-        direction = self._direction(state, scaling, newton)
+        state, correction = self._probe(state, scaling, newton) if self.rows.cones else (state, 0.0)
+        direction = self._direction(state, scaling, newton, correction)
         slack_approach, dual_approach = scaling.approach(direction.slack, direction.dual)
         fraction = jnp.clip(1 - state.mu, 0.99, 1 - by_precision(state.mu, 1e-8, 1e-3))
+        if self.rows.cones:  # a point too near a curved boundary can hardly move along it
+            slack_approach = dual_approach = jnp.maximum(slack_approach, dual_approach)
+            fraction = 0.9 + 0.09 * boundary_length(slack_approach, 1) ** 2
 
         test = self._filter_test(state, direction, newton)
         first = boundary_length(slack_approach, fraction)
@@ -158,14 +164,31 @@ class _Run:
         """The residual of c(x) = s, which restoration lets the multipliers take up."""
         return state.model.values - state.slack + self.elastic * state.restoration.penalty * state.dual
 
-    def _direction(self, state: _State, scaling: Scalings, newton: Convexified) -> _Direction:
+    def _right_side(self, state: _State, scaling: Scalings, target: Array) -> Step:
+        pull = state.model.jacobian.apply_transposed(state.dual - self._damping(state.mu))
+        stationarity = jnp.where(state.restoring, 0, state.model.gradient) - pull
+        return Step(jnp.where(self.scaled.free, -stationarity, 0), scaling.frames.rotate(-self._violation(state) - target))
+
+    def _probe(self, state: _State, scaling: Scalings, newton: Convexified) -> tuple[_State, Array]:
+        """With curved cones, Mehrotra's predictor sets mu and corrects the step, which keeps it near the path."""
+        frames = scaling.frames
+        step = newton.system.estimate(newton.factor, self._right_side(state, scaling, state.slack))
+        predictor = -state.slack - frames.restore(scaling.weights * step.dual), frames.restore(step.dual)
+        reach = boundary_length(jnp.maximum(*scaling.approach(*predictor)), 1)
+        wanted = (1 - reach) ** 2 * state.slack @ state.dual / self.cones.degree(reach)
+        mu = jnp.where(state.failures > 0, state.mu, jnp.maximum(wanted, state.mu_floor))
+        correction = jnp.where(mu == wanted, reach * scaling.correction(*predictor), 0)
+        return self._with_mu(state, mu), correction
+
+    def _with_mu(self, state: _State, mu: Array) -> _State:
+        """The filter's merits belong to one barrier level."""
+        stale = (mu != state.mu) & ~state.restoring | (state.failures > 0)
+        return state._replace(mu=mu, filter=select(stale, Filter.empty(mu), state.filter))
+
+    def _direction(self, state: _State, scaling: Scalings, newton: Convexified, correction: Array | float) -> _Direction:
         model, frames = state.model, scaling.frames
-        gradient = jnp.where(state.restoring, 0, model.gradient)
-        target = state.slack - state.mu * scaling.dual_inverse()
-        right = Step(
-            jnp.where(self.scaled.free, model.jacobian.apply_transposed(state.dual - self._damping(state.mu)) - gradient, 0),
-            frames.rotate(-self._violation(state) - target),
-        )
+        target = state.slack - state.mu * scaling.dual_inverse() + correction
+        right = self._right_side(state, scaling, target)
         step = newton.system.solve(newton.factor, right, by_precision(state.mu, 1e-9, 1e-4), most=6)
 
         size = largest(newton.system.hessian.row_sizes())
@@ -280,6 +303,7 @@ class _Run:
         # Following the central path closely only pays where the problem has shown itself to be hard.
         easy = (newton.shift == 0) & (state.last_shift == 0) & (length > 0.9)
         mu = self._lower_barrier(state, errors, frozen & accepted, jnp.where(easy, 100, 10))
+        mu = state.mu if self.rows.cones else mu
         mu = jnp.where(escaped, jnp.clip(-0.01 * length**2 * direction.curvature, mu, 0.1), mu)
         shift = jnp.maximum(newton.shift, state.least_shift)
         state = state._replace(
@@ -290,8 +314,7 @@ class _Run:
                 before.mu / scaled.objective_scale,
                 length,
             ),
-            mu=mu,
-            filter=select((mu != state.mu) & ~restoring | (failures > 0), Filter.empty(mu), state.filter),
+            mu_floor=jnp.maximum(errors.least_mu, jnp.minimum(mu, jnp.minimum(errors.excess / 100, errors.excess**2))) if self.rows.cones else None,
             last_shift=positive_or(newton.shift, state.last_shift),
             least_shift=jnp.where(failures > 0, jnp.maximum(100 * shift, 1e-4), 0),
             stationary=error <= 1,
@@ -300,7 +323,10 @@ class _Run:
             escapes=state.escapes + escaped,
             best_error=jnp.where(improved | escaped, error, state.best_error),
         )
-        return when(must_restore | restoring, self._switch_problem, state)
+        state = self._with_mu(state, mu)
+        if self.rows.cones:  # their eigenvalues are worth a guard; otherwise it costs more than it saves
+            return when(must_restore | restoring, self._switch_problem, state)
+        return select(must_restore | restoring, self._switch_problem(state), state)
 
     def _lower_barrier(self, state: _State, errors: Errors, forced: Array, closeness: Array) -> Array:
         """Lowers mu superlinearly for as long as the point solves the barrier problem to within closeness * mu."""

@@ -175,13 +175,14 @@ class Scaled:
         )
 
     def off_centre(self, slack: Array, dual: Array, mu: Array) -> Array:
-        """s o z - mu e, less the rounding error of a curved cone's product."""
-        cones = self.cones
-        deviation = cones.keep(cones.product(slack, dual) - mu * cones.identity(slack))
+        """s o z - mu e. A curved cone may be misaligned by 100 times its gap, beyond rounding."""
+        cones, identity = self.cones, self.cones.identity(slack)
+        deviation = cones.keep(cones.product(slack, dual) - mu * identity)
         if not self.rows.cones:
             return deviation
-        noise = rounding(slack) * cones.pool(jnp.max, jnp.abs(slack)) * cones.pool(jnp.max, jnp.abs(dual))
-        return jnp.maximum(jnp.abs(deviation) - noise, 0)
+        noise = 10 * eps(slack) * cones.pool(jnp.max, jnp.abs(slack)) * cones.pool(jnp.max, jnp.abs(dual))
+        gap = cones.pool(jnp.sum, deviation * identity) / positive_or(cones.pool(jnp.sum, identity), 1)
+        return jnp.maximum(jnp.maximum(jnp.abs(gap), jnp.abs(deviation) / 100) - noise, 0)
 
     def diverged(self, model: Model) -> Array:
         limit = by_precision(model.x, 1e15, 1e10)

@@ -22,7 +22,8 @@ def interior_start(problem: Problem, request: Request, initial_mu: float) -> tup
     cones, model, rows = scaled.cones, scaled.first_model, problem.rows
     is_bound = rows.mask(rows.bounds)
     # A violated row gets a slack as large as its violation, or the boundary would cut the first steps short.
-    slack = cones.apply(lambda values: jnp.maximum(jnp.abs(values), _SLACK_PUSH), model.values)
+    push = 1.0 if rows.cones else _SLACK_PUSH
+    slack = cones.apply(lambda values: jnp.maximum(jnp.abs(values), push), model.values)
     slack = jnp.where(is_bound & scaled.on, jnp.maximum(model.values, eps(x) ** 2), slack)
     cold = Point(x, slack, cones.identity(slack)), jnp.maximum(jnp.asarray(initial_mu, x.dtype), scaled.target_mu)
     if warm is None:
