@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ipmjax._control import scan
+from ipmjax._control import scan, solver_settings
 
 _CHUNK_ENTRIES = 8192
 _LARGEST_CHUNK = 128
@@ -27,7 +27,7 @@ def chunked(function: Callable[[Any, Any], Any], size: int) -> Callable[[Any, An
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
-    @jax.default_matmul_precision("highest")  # the rule runs later, outside the caller's setting
+    @solver_settings()  # the rule runs later, outside the caller's settings
     def rule(count: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         whole = jax.vmap(function, in_axes=axes, axis_size=count)

@@ -1,6 +1,7 @@
 """Control flow on pytrees that also holds under `vmap` and `shard_map`."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -8,6 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
+
+
+@contextlib.contextmanager
+def solver_settings() -> Iterator[None]:
+    """Accelerators would otherwise multiply in reduced precision, and a user may have made promotion strict."""
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

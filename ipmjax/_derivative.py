@@ -17,9 +17,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from ipmjax._batching import chunk_size, chunked
 from ipmjax._cones.product import Frames
+from ipmjax._control import solver_settings
 from ipmjax._kkt.inertia import convexify
 from ipmjax._kkt.krylov import solve_exactly
-from ipmjax._kkt.matrices import Jacobian, Matrix
+from ipmjax._kkt.matrices import Jacobian, Hessian
 from ipmjax._kkt.system import Step, System
 from ipmjax._linalg import by_precision, eps, huge, largest, positive_or
 from ipmjax._problems.problem import Point, Problem
@@ -101,7 +102,7 @@ def _optimal_value_jvp(primals: tuple[Problem, Point, Step], tangents: Any) -> t
         objective, values = problem.values(x)
         return objective - dual @ jnp.where(jnp.isfinite(values), values, 0)
 
-    with jax.default_matmul_precision("highest"):
+    with solver_settings():
         return _optimal_value(*primals), _directional(lagrangian, (problem,), tangents[:1])
 
 
@@ -116,7 +117,7 @@ def _implicit_jvp(primals: tuple[Problem, Array | None, Point], tangents: Any) -
     solution = _implicit(*primals)
     constants = lax.stop_gradient((problem, mu, point))
     size = chunk_size(problem.matrix_entries)
-    with jax.default_matmul_precision("highest"):
+    with solver_settings():
         anchor = chunked(lambda inputs, _: _anchor(*inputs), size)(constants, None)
         conditions = lambda problem, mu, solution: _conditions(problem, mu, anchor, solution)
         change = _directional(lambda problem, mu: conditions(problem, mu, solution), (problem, mu), tangents[:2])
@@ -148,7 +149,7 @@ def _conditions(problem: Problem, mu: Array | None, anchor: Anchor, solution: St
     return Step(stationarity, pairs if mu is None else pairs - mu * cones.identity(pairs))
 
 
-def _matrices(problem: Problem, x: Array, dual: Array, on: Array) -> tuple[Matrix, Jacobian]:
+def _matrices(problem: Problem, x: Array, dual: Array, on: Array) -> tuple[Hessian, Jacobian]:
     general = problem.rows.general
     hessian = problem.hessian(x, jnp.ones((), x.dtype), dual[:general]).map(jnp.nan_to_num)
     return hessian, Jacobian(problem.jacobian(x).scale_rows(on[:general].astype(x.dtype)), problem.rows)

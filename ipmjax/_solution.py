@@ -53,9 +53,6 @@ class Duals(eqx.Module):
     upper: Any = None
     soc: Any = None
     psd: Any = None
-    dynamics: Any = None
-    terminal_ineq: Any = None
-    terminal_eq: Any = None
 
 
 class Residuals(eqx.Module):

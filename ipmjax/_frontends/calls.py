@@ -10,8 +10,10 @@ from jax import Array
 
 from ipmjax._frontends.inputs import as_real, cast
 
+Function = Callable[..., Any]
 
-def _call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+
+def _call(name: str, function: Function, *arguments: Any) -> Any:
     if not callable(function):
         raise TypeError(
             f"{name} must be a function, got {type(function).__name__}. For several constraints, "
@@ -28,7 +30,7 @@ def _call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         ) from error
 
 
-def call_scalar(name: str, function: Callable[..., Any], dtype: np.dtype, *arguments: Any) -> Array:
+def call_scalar(name: str, function: Function, dtype: np.dtype, *arguments: Any) -> Array:
     result = _call(name, function, *arguments)
     if result is None or isinstance(result, tuple | dict):
         raise TypeError(f"{name} must return one scalar, got {type(result).__name__}")
@@ -40,7 +42,7 @@ def call_scalar(name: str, function: Callable[..., Any], dtype: np.dtype, *argum
     return cast(value, dtype).reshape(())
 
 
-def call_constraint(name: str, function: Callable[..., Any] | None, dtype: np.dtype, *arguments: Any) -> Any:
+def call_constraint(name: str, function: Function | None, dtype: np.dtype, *arguments: Any) -> Any:
     """A pytree of real arrays, or `None` if there is no function."""
     if function is None:
         return None

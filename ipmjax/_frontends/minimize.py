@@ -1,12 +1,11 @@
 """The general front end."""
 
-from collections.abc import Callable
 from typing import Any
 
 from jax import Array
 
 from ipmjax._control import vary, varying_axes
-from ipmjax._frontends.calls import call_constraint, call_scalar
+from ipmjax._frontends.calls import Function, call_constraint, call_scalar
 from ipmjax._frontends.layout import TreeLayout
 from ipmjax._frontends.solve import Options, solve
 from ipmjax._frontends.trees import read_bounds, read_point
@@ -14,8 +13,6 @@ from ipmjax._methods.method import Method
 from ipmjax._problems.functions import FunctionProblem
 from ipmjax._solution import Duals, Solution
 from ipmjax._tracing.traced import trace
-
-Function = Callable[..., Any]
 
 
 def minimize(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._control import all_finite, select, vary, varying_axes
+from ipmjax._control import all_finite, select, solver_settings, vary, varying_axes
 from ipmjax._derivative import differentiable, with_derivative_of
 from ipmjax._frontends.inputs import cast
 from ipmjax._frontends.layout import Layout
@@ -42,8 +42,7 @@ class Options(NamedTuple):
 def solve(problem: Problem, x0: Array, layout: Layout, options: Options, mu: Array | None = None) -> Solution:
     """With `mu`, gives the point of the central path at that level."""
     settings = read_settings(problem, x0, options)
-    tol = by_precision(x0, 1e-8, 1e-5) if options.tol is None else options.tol
-    request = Request(x0, read_scalar("tol", tol, x0.dtype, positive=True), mu)
+    request = Request(x0, read_tol(options.tol, x0), mu)
     smoothing: Array | None = read_scalar("smoothing", options.smoothing, x0.dtype, positive=False)
     if not isinstance(options.smoothing, jax.core.Tracer) and options.smoothing == 0:
         smoothing = None
@@ -60,15 +59,23 @@ def raise_on_failure(solution: Solution) -> Solution:
     return eqx.branched_error_if(solution, ~solution.success, solution.status, messages)
 
 
-def read_settings(problem: Problem, like: Array, options: Options) -> Settings:
-    method = options.method
+def read_tol(tol: Any, like: Array) -> Array:
+    return read_scalar("tol", by_precision(like, 1e-8, 1e-5) if tol is None else tol, like.dtype, positive=True)
+
+
+def choose_method(problem: Problem, method: Any) -> Method:
     if method is None:
         method = PredictorCorrector() if max(problem.degrees) <= 1 else PrimalDual()
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method object such as ipmjax.PrimalDual(), got {method!r}")
     method._check(problem)
+    return method
+
+
+def read_settings(problem: Problem, like: Array, options: Options) -> Settings:
+    method = choose_method(problem, options.method)
     check_memory(problem.matrix_entries, problem.rows.variables, like.dtype, method)
-    max_steps = method._max_steps if options.max_steps is None else options.max_steps
+    max_steps = method._step_limit(problem) if options.max_steps is None else options.max_steps
     if isinstance(max_steps, bool) or not isinstance(max_steps, numbers.Integral):
         raise TypeError(f"max_steps must be a Python integer, got {max_steps!r}")
     if not 0 <= max_steps < 2**31:
@@ -105,7 +112,7 @@ def _check_warm_start(warm_start: Any, layout: Layout, problem: Problem, x0: Arr
         raise TypeError(f"warm_start must be an earlier Solution, got {type(warm_start).__name__}: a point goes in x0")
     x, duals = _expected_shapes(layout, problem.rows.variables, problem.rows.size)
     given = {"x": (warm_start.x, x)}
-    given |= {f"duals.{name}": (part, getattr(duals, name)) for name, part in vars(warm_start.duals).items()}
+    given |= {f"duals.{name}": (part, getattr(duals, name, None)) for name, part in vars(warm_start.duals).items()}
     for name, (have, want) in given.items():
         if Shape.of(have) != Shape.of(want):
             raise ValueError(f"warm_start.{name} has shapes {Shape.of(have)}, expected {Shape.of(want)}")
@@ -127,7 +134,7 @@ def _solve(
     if warm_start is not None:
         request = _warm_request(request, layout, *warm_start)
     request = vary(request, varying_axes((problem, request, smoothing)))
-    with jax.default_matmul_precision("highest"):
+    with solver_settings():
         outcome = run(settings, problem, request)
         point, mu, usable = outcome.point, request.mu, keeps_derivatives(outcome.status)
         if smoothing is not None:
@@ -159,8 +166,7 @@ def _smoothed(method: Method, problem: Problem, request: Request, outcome: Outco
     """
     method = method if isinstance(method, PredictorCorrector) else PrimalDual()
     usable = keeps_derivatives(outcome.status)
-    x = jnp.where(usable, outcome.point.x, jnp.nan)  # a failed member ends at once
-    start = Request(x, request.tol, mu, WarmStart(outcome.point.dual, outcome.mu, usable))
-    central = run(Settings(method, method._max_steps), problem, start)
+    start = Request(outcome.point.x, request.tol, mu, WarmStart(outcome.point.dual, outcome.mu, usable), usable)
+    central = run(Settings(method, method._step_limit(problem)), problem, start)
     found = keeps_derivatives(central.status) & (mu > 0)
     return select(found, central.point, outcome.point), jnp.where(found, mu, 0)

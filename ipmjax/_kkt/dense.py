@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._kkt.matrices import ConstraintMatrix, Matrix
+from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
 from ipmjax._kkt.schur import Schur, factor_schur
 from ipmjax._linalg import Cholesky, add_diagonal, cholesky, gram, matmul, row_sums, scale_rows
 from ipmjax._rows import Rows
 
 
-class Dense(ConstraintMatrix):
+class Dense(ConstraintMatrix, Hessian):
     entries: Array
 
     def apply(self, vector: Array) -> Array:
@@ -37,11 +37,14 @@ class Dense(ConstraintMatrix):
     def restrict(self, kept: Array) -> "Dense":
         return Dense(jnp.where(kept[:, None] & kept[None], self.entries, 0))
 
+    def add_diagonal(self, diagonal: Array) -> "Dense":
+        return Dense(add_diagonal(self.entries, diagonal))
+
     def rotate(self, rotation: Callable[[Array], Array]) -> "Dense":
         return Dense(jax.vmap(rotation, in_axes=1, out_axes=1)(self.entries))
 
     def factor(
-        self, hessian: Matrix, rows: Rows, diagonal: Array, weights: Array, softness: Array, jitter: Array
+        self, hessian: Hessian, rows: Rows, diagonal: Array, weights: Array, softness: Array, jitter: Array
     ) -> "DenseFactor":
         assert isinstance(hessian, Dense)
         stiffness = 1 / (weights + softness)

@@ -22,13 +22,18 @@ class Matrix(eqx.Module):
     def row_sizes(self) -> Array:
         """The sum of the magnitudes in each row."""
 
-    def restrict(self, kept: Array) -> Self:
-        """A Hessian with the rows and columns of the other variables cleared."""
-        raise TypeError(f"{type(self).__name__} is not a Hessian")
-
     def map(self, function: Callable[[Array], Array]) -> Self:
         """Applies a function that keeps 0 to every entry."""
         return jax.tree.map(function, self)
+
+
+class Hessian(Matrix):
+    @abc.abstractmethod
+    def restrict(self, kept: Array) -> Self:
+        """With the rows and columns of the other variables cleared."""
+
+    @abc.abstractmethod
+    def add_diagonal(self, diagonal: Array) -> Self: ...
 
 
 class Factor(Protocol):
@@ -58,7 +63,7 @@ class ConstraintMatrix(Matrix):
 
     @abc.abstractmethod
     def factor(
-        self, hessian: Matrix, rows: Rows, diagonal: Array, weights: Array, softness: Array, jitter: Array
+        self, hessian: Hessian, rows: Rows, diagonal: Array, weights: Array, softness: Array, jitter: Array
     ) -> Factor:
         """Factors [[H + diag(diagonal), -J'], [J, diag(weights)]].
 

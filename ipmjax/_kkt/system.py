@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._control import do_while, select
-from ipmjax._kkt.matrices import Factor, Jacobian, Matrix
-from ipmjax._linalg import largest
+from ipmjax._kkt.matrices import Factor, Jacobian, Hessian
+from ipmjax._linalg import huge, largest
 
 
 class Step(NamedTuple):
@@ -41,11 +41,16 @@ class Step(NamedTuple):
 
 
 class System(NamedTuple):
-    hessian: Matrix
+    hessian: Hessian
     jacobian: Jacobian
     diagonal: Array
     weights: Array
     softness: Array  # added to the weights in the factorisation only
+
+    @staticmethod
+    def masked(hessian: Hessian, jacobian: Jacobian, weights: Array, softness: Array, on: Array, free: Array) -> "System":
+        diagonal = jnp.where(free, 0, huge(weights)).astype(weights.dtype)
+        return System(hessian, jacobian, diagonal, jnp.where(on, weights, huge(weights)), softness)
 
     def apply(self, step: Step) -> Step:
         top = self.hessian.apply(step.primal) + self.diagonal * step.primal

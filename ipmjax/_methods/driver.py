@@ -37,13 +37,13 @@ class Outcome(NamedTuple):
 
 
 def run(settings: Settings, problem: Problem, request: Request) -> Outcome:
-    solve = functools.partial(_run_one, settings)
+    solve = functools.partial(run_one, settings)
     if not settings.verbose:
         solve = chunked(solve, chunk_size(problem.matrix_entries))  # type: ignore[assignment]
     return solve(*jax.lax.stop_gradient((problem, request)))
 
 
-def _run_one(settings: Settings, problem: Problem, request: Request) -> Outcome:
+def run_one(settings: Settings, problem: Problem, request: Request) -> Outcome:
     lower, upper = problem.box(request.x)
     crossed = (lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)
     broken = ~all_finite(request.x, request.tol) | jnp.any(jnp.isnan(lower) | jnp.isnan(upper))
@@ -73,7 +73,7 @@ def _run_one(settings: Settings, problem: Problem, request: Request) -> Outcome:
 
     state = method.first_state()
     refused = first_status(
-        (broken, Status.NONFINITE), (jnp.any(crossed), Status.INFEASIBLE), otherwise=state.progress.status
+        (broken, Status.NONFINITE), (jnp.any(crossed), Status.INFEASIBLE), (request.wanted is not None and ~request.wanted, Status.STALLED), otherwise=state.progress.status
     )
     state = state._replace(progress=state.progress._replace(status=refused))
     history = None

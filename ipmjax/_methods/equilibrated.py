@@ -12,10 +12,11 @@ from jax import Array
 from ipmjax._control import all_finite, repeat
 from ipmjax._kkt.dense import Dense
 from ipmjax._kkt.matrices import Jacobian
-from ipmjax._kkt.system import Step
+from ipmjax._kkt.system import Step, System
 from ipmjax._linalg import add_diagonal, by_precision, cholesky, eps, largest, positive_or, rounding, row_sums
-from ipmjax._methods.method import Request
+from ipmjax._methods.method import Request, first_status
 from ipmjax._problems.problem import Point, Problem
+from ipmjax._solution import Status
 
 _RUIZ_PASSES = 5
 _WIDEST_SCALE = 1e4
@@ -23,6 +24,8 @@ _WIDEST_SCALE = 1e4
 
 def require_quadratic(problem: Problem, name: str) -> None:
     objective, constraints = problem.degrees
+    if not problem.is_dense:
+        raise ValueError(f"method={name}() does not take trajectory problems: use PrimalDual()")
     if objective > 2 or constraints > 1:
         culprit = "f is not provably quadratic" if objective > 2 else "a constraint is not provably affine"
         raise ValueError(
@@ -50,7 +53,7 @@ class Equilibrated:
         self.activity = problem.activity(origin, general)
         self.on, self.free, self.cones = self.activity
         jacobian = problem.jacobian(origin)
-        hessian = problem.hessian(origin, jnp.ones_like(objective), jnp.zeros_like(general))
+        hessian = problem.hessian(origin, jnp.ones_like(objective), None)
         assert isinstance(jacobian, Dense) and isinstance(hessian, Dense)
         # XLA would spend seconds folding constant matrices at compile time.
         hessian, jacobian = jax.lax.optimization_barrier((hessian, jacobian))
@@ -90,6 +93,12 @@ class Equilibrated:
 
         squares = repeat(_RUIZ_PASSES, improve, jnp.ones(rows.variables, P.dtype))
         return jnp.sqrt(squares), 1 / (first * jnp.sqrt(pooled(J @ squares)))
+
+    def first_status(self, convex: Array) -> Array:
+        return first_status((~self.finite, Status.NONFINITE), (~convex, Status.NOT_CONVEX), (self.hopeless, Status.INFEASIBLE))
+
+    def system(self, jacobian: Jacobian, weights: Array, softness: Array) -> System:
+        return System.masked(self.hessian, jacobian, weights, softness, self.on, self.free)
 
     def scale(self, x: Array, dual: Array) -> tuple[Array, Array]:
         return (x - self.origin) / self.column_scale, jnp.where(self.on, self.objective_scale * dual / self.row_scale, 0)

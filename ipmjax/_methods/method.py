@@ -25,6 +25,7 @@ class Request(NamedTuple):
     tol: Array
     mu: Array | None = None  # above 0: stop on the central path, where slack o dual = mu e
     warm: WarmStart | None = None
+    wanted: Array | None = None  # if false, the solve takes no step
 
     @property
     def target(self) -> Array | float:
@@ -77,8 +78,15 @@ class Method(eqx.Module):
 
     memory_limit: float = eqx.field(static=True, default=2**32, kw_only=True)
 
-    _max_steps: ClassVar[int] = 200
     _takes_cones: ClassVar[bool] = False
+
+    @property
+    def _follows_central_path(self) -> bool:
+        """Whether it can stop at `Request.mu`."""
+        return False
+
+    def _step_limit(self, problem: Problem) -> int:
+        return 500
 
     def __check_init__(self) -> None:
         check_setting("memory_limit", self.memory_limit, 0, float("inf"), closed=True)

@@ -39,9 +39,13 @@ class PredictorCorrector(Method):
     """
 
     _takes_cones: ClassVar[bool] = True
+    _follows_central_path: ClassVar[bool] = True
 
     def _check(self, problem: Problem) -> None:
         require_quadratic(problem, "PredictorCorrector")
+
+    def _step_limit(self, problem: Problem) -> int:
+        return 200
 
     def _bind(self, problem: Problem, request: Request) -> "_Run":
         return _Run(problem, request)
@@ -94,9 +98,7 @@ class _Run:
         data, point = self.data, self._cold_start()
         if self.request.warm is not None:
             point = select(self.request.warm.usable, self._warm_start(), point)
-        status = first_status(
-            (~data.finite, Status.NONFINITE), (~data.convex, Status.NOT_CONVEX), (data.hopeless, Status.INFEASIBLE)
-        )
+        status = data.first_status(data.convex)
         return self._state_at(point, Progress.first(status, jnp.zeros_like(self.degree)), jnp.zeros_like(point.x))
 
     def _state_at(self, point: Point, progress: Progress, descent: Array) -> _State:
@@ -138,8 +140,7 @@ class _Run:
         data, rows, like = self.data, self.rows, weights
         relative = jnp.where(rows.mask(rows.eq), 1, softening * by_precision(like, 1e-11, 1e-5)).astype(like.dtype)
         softness = jnp.where(rows.mask(rows.bounds), 1 / huge(like), relative * balance)
-        diagonal = jnp.where(data.free, 0, huge(like)).astype(like.dtype)
-        system = System(data.hessian, jacobian, diagonal, jnp.where(data.on, weights, huge(like)), softness)
+        system = data.system(jacobian, weights, softness)
         proximal = boost * by_precision(like, 1e-13, 1e-6) / balance
 
         def attempt(last: tuple[Factor, Array]) -> tuple[Factor, Array]:

@@ -35,8 +35,8 @@ class PrimalDual(Method):
 
     initial_mu: float = eqx.field(static=True, default=0.1, kw_only=True)
 
-    _max_steps: ClassVar[int] = 500
     _takes_cones: ClassVar[bool] = True
+    _follows_central_path: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_setting("initial_mu", self.initial_mu, 0, float("inf"))
@@ -156,9 +156,7 @@ class _Run:
         system = self.scaled.system(hessian, model.jacobian.rotate(scaling.frames.rotate), weights)
         # Restoration has no curvature of its own along the constraints, so it is damped.
         damping = jnp.where(restoring & ~state.stationary, 1e-2 * jnp.sqrt(state.mu), 0)
-        violation = largest(model.values[self.rows.eq])
-        dependent_weight = jnp.clip(violation, jnp.sqrt(eps(violation)), 1)
-        return convexify(system, state.last_shift, jnp.maximum(state.least_shift, damping), dependent_weight)
+        return convexify(system, state.last_shift, jnp.maximum(state.least_shift, damping), self.scaled.dependent_weight(model))
 
     def _violation(self, state: _State) -> Array:
         """The residual of c(x) = s, which restoration lets the multipliers take up."""

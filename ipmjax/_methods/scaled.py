@@ -8,7 +8,7 @@ from jax import Array
 
 from ipmjax._control import all_finite
 from ipmjax._kkt.inertia import irregular
-from ipmjax._kkt.matrices import Jacobian, Matrix
+from ipmjax._kkt.matrices import Jacobian, Hessian
 from ipmjax._kkt.system import System
 from ipmjax._linalg import by_precision, eps, huge, largest, positive_or, rounding
 from ipmjax._methods.method import Request
@@ -108,8 +108,9 @@ class Scaled:
     def model(self, x: Array) -> Model:
         return self._rescale(self._differentiate(x))
 
-    def hessian(self, x: Array, dual: Array, objective_weight: Array | float = 1) -> Matrix:
-        general_dual = (self.row_scale * dual)[: self.rows.general]
+    def hessian(self, x: Array, dual: Array | None, objective_weight: Array | float = 1) -> Hessian:
+        """Of the Lagrangian, or without `dual` of the objective alone."""
+        general_dual = None if dual is None else (self.row_scale * dual)[: self.rows.general]
         hessian = self.problem.hessian(x, objective_weight * self.objective_scale, general_dual)
         # A fixed variable may sit where its own second derivatives are infinite.
         return hessian.restrict(self.free) if self.rows.has_lower and self.rows.has_upper else hessian
@@ -120,18 +121,20 @@ class Scaled:
     def unscale(self, x: Array, slack: Array, dual: Array) -> Point:
         return Point(x, slack / positive_or(self.row_scale, 1), self.row_scale * dual / self.objective_scale)
 
-    def system(self, hessian: Matrix, jacobian: Jacobian, weights: Array) -> System:
+    def system(self, hessian: Hessian, jacobian: Jacobian, weights: Array) -> System:
         """Each row is softened just enough that eliminating it leaves the Hessian's digits intact."""
         rows, like = self.rows, weights
         relative = jnp.where(rows.mask(rows.eq), by_precision(like, 1e-6, 3e-3), by_precision(like, 1e-11, 3e-5))
         lengths = jnp.maximum(jacobian.general.row_sizes() ** 2, eps(like))
         general = relative[: rows.general].astype(like.dtype) * lengths / jnp.maximum(1, largest(hessian.row_sizes()))
         exact = jnp.full_like(self.lower, 1 / huge(like))
-        diagonal = jnp.where(self.free, 0, huge(like)).astype(like.dtype)
-        weights = jnp.where(self.on, weights, huge(like))
-        return System(hessian, jacobian, diagonal, weights, jacobian.extend(general, exact, exact))
+        return System.masked(hessian, jacobian, weights, jacobian.extend(general, exact, exact), self.on, self.free)
 
-    def curvature_terms(self, hessian: Matrix, before: Array, after: Array) -> Array:
+    def dependent_weight(self, model: Model) -> Array:
+        """The weight for dependent equalities. Falling with their violation keeps their multipliers bounded."""
+        return jnp.clip(largest(model.values[self.rows.eq]), eps(model.x) ** 0.5, 1)
+
+    def curvature_terms(self, hessian: Hessian, before: Array, after: Array) -> Array:
         """|H||x|, the size of the terms that cancel in the gradient, or 0 if H is from too far away."""
         near = largest((after - before) / (1 + jnp.abs(after))) <= 1e-2
         return jnp.where(near, hessian.map(jnp.abs).apply(jnp.abs(after)), 0)

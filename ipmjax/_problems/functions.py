@@ -23,10 +23,10 @@ class FunctionProblem(Problem):
     def jacobian(self, x: Array) -> Dense:
         return Dense(jacobian_by_shape(self.constraints, self.rows.general, x))
 
-    def hessian(self, x: Array, objective_weight: Array, dual: Array) -> Dense:
+    def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> Dense:
         def lagrangian(x: Array) -> Array:
             value = objective_weight * self.objective(x)
-            return value if self.constraints.degree <= 1 else value - dual @ self.constraints(x)
+            return value if dual is None or self.constraints.degree <= 1 else value - dual @ self.constraints(x)
 
         return Dense(jax.hessian(lagrangian)(x))
 

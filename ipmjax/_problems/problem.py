@@ -1,14 +1,14 @@
 """The one form that methods and the derivative rule see."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._cones.product import Cones
-from ipmjax._kkt.matrices import ConstraintMatrix, Matrix
+from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
 from ipmjax._rows import Rows
 
 INFINITY = 1e20  # a bound or a constraint value of this size counts as infinite
@@ -37,6 +37,8 @@ class Problem(eqx.Module):
     lower: Array | None
     upper: Array | None
 
+    is_dense: ClassVar[bool] = True
+
     @abc.abstractmethod
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """The objective and the rows that are not bounds."""
@@ -45,8 +47,8 @@ class Problem(eqx.Module):
     def jacobian(self, x: Array) -> ConstraintMatrix: ...
 
     @abc.abstractmethod
-    def hessian(self, x: Array, objective_weight: Array, dual: Array) -> Matrix:
-        """Of objective_weight * f - dual'c, with one multiplier for each row that is not a bound."""
+    def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> Hessian:
+        """Of objective_weight * f - dual'c, with one multiplier for each row that is not a bound, if any."""
 
     @property
     def degrees(self) -> tuple[float, float]:

@@ -22,7 +22,7 @@ class QuadraticProblem(Problem):
     def jacobian(self, x: Array) -> Dense:
         return Dense(-jnp.concatenate([self.A, self.G]))
 
-    def hessian(self, x: Array, objective_weight: Array, dual: Array) -> Dense:
+    def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> Dense:
         if self.P is None:
             return Dense(jnp.zeros((len(x), len(x)), x.dtype))
         return Dense(objective_weight / 2 * (self.P + self.P.T))

@@ -1,0 +1,125 @@
+"""Geometric programs, which are convex in y = log x."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ipmjax._frontends.inputs import as_real, cast, working_dtype
+from ipmjax._frontends.minimize import minimize
+from ipmjax._frontends.trees import Shape, read_bounds
+from ipmjax._methods.method import Method
+from ipmjax._methods.primal_dual import PrimalDual
+from ipmjax._solution import Duals, Solution
+
+Terms = tuple[Array, Array]
+
+
+def solve_gp(
+    objective: Any,
+    ineq: Any = None,
+    eq: Any = None,
+    bounds: Any = None,
+    *,
+    method: Method | None = None,
+    tol: float | Array | None = None,
+    max_steps: int | None = None,
+    warm_start: Solution | None = None,
+    smoothing: float | Array = 0.0,
+    history: bool = False,
+    verbose: bool = False,
+    throw: bool = False,
+) -> Solution:
+    """Minimises a posynomial over x > 0, with posynomials `<= 1` and monomials `== 1`.
+
+    A posynomial is a pair `(c, E)` that stands for `sum_k c[k] prod_j x[j] ** E[k, j]`, with `c >= 0`.
+    The multipliers are those of `1 - posynomial` and `1 - monomial`. `tol`, `smoothing` and the residuals
+    apply to the logarithms, so they are relative. The options are those of `minimize`.
+
+    Args:
+        objective: A posynomial.
+        ineq: A list of posynomials. `duals.ineq` has one entry for each.
+        eq: One pair `(c, E)` in which each row is a monomial of its own.
+        bounds: `(lower, upper)` on x. A lower bound of 0 or less is no bound.
+    """
+    if ineq is not None and not isinstance(ineq, list | tuple):
+        raise TypeError(f"ineq must be a list of (coefficients, exponents) pairs, got {type(ineq).__name__}")
+    named = [("objective", objective), *((f"ineq[{k}]", pair) for k, pair in enumerate(ineq or ()))]
+    terms, dtype = _read_terms(named + [("eq", eq)] * (eq is not None))
+    x0 = jnp.zeros(terms[0][1].shape[1], dtype)
+    lower, upper = read_bounds("bounds", bounds, Shape.of(x0), dtype)
+    posynomials, (coefficients, exponents) = terms[1 : len(named)], terms[-1]
+    solution = minimize(
+        lambda y: _log_posynomial(terms[0], y),
+        x0,
+        ineq=(lambda y: -jnp.stack([_log_posynomial(pair, y) for pair in posynomials])) if posynomials else None,
+        eq=None if eq is None else lambda y: -(jnp.log(coefficients) + exponents @ y),
+        bounds=(_log_bound(lower), _log_bound(upper)),
+        method=PrimalDual() if method is None else method,
+        tol=tol,
+        max_steps=max_steps,
+        warm_start=_to_logarithms(warm_start) if isinstance(warm_start, Solution) else warm_start,
+        smoothing=smoothing,
+        history=history,
+        verbose=verbose,
+        throw=throw,
+    )
+    exponentiate = lambda part: dataclasses.replace(part, x=_exp(part.x), objective=_exp(part.objective))
+    solution = exponentiate(solution)
+    return dataclasses.replace(
+        solution,
+        duals=_rescale(solution.duals, solution.objective, solution.x),
+        history=solution.history and exponentiate(solution.history),
+    )
+
+
+def _read_terms(named: list[tuple[str, Any]]) -> tuple[list[Terms], np.dtype]:
+    read, given = [], []
+    for name, pair in named:
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError(f"{name} must be a pair (coefficients, exponents), got {pair!r}")
+        c, E = (as_real(name, part) for part in pair)
+        given += zip(pair, (c, E), strict=True)
+        c, E = (c.reshape(1), E[None]) if E.ndim == 1 and c.size == 1 else (c, E)
+        n = (read[0][1] if read else E).shape[-1:]
+        if c.ndim != 1 or E.shape != (len(c), *n) or not E.size:
+            raise ValueError(f"{name} has shapes {c.shape} and {E.shape}, expected (terms,) and (terms, variables)")
+        if not isinstance(c, jax.core.Tracer) and np.any(np.asarray(c) < 0):
+            raise ValueError(f"{name} has a negative coefficient, so it is no posynomial: use minimize")
+        read.append((c, E))
+    dtype = working_dtype(given)
+    return [(cast(c, dtype), cast(E, dtype)) for c, E in read], dtype
+
+
+def _log_posynomial(terms: Terms, y: Array) -> Array:
+    coefficients, exponents = terms
+    # A negative coefficient would make the problem non-convex, so it ends in NONFINITE.
+    return jax.nn.logsumexp(exponents @ y, b=jnp.where(coefficients < 0, jnp.nan, coefficients))
+
+
+def _log_bound(bound: Array | None) -> Array | None:
+    if bound is None:
+        return None
+    usable = (bound > 0) & (bound < 1e20)
+    return jnp.where(usable, jnp.log(jnp.where(usable, bound, 1)), jnp.sign(jnp.where(bound <= 0, -1, bound)) * np.inf)
+
+
+def _exp(y: Array) -> Array:
+    """Finite even for a diverged iterate, whose derivative must be 0 and not NaN."""
+    limit = 0.45 * float(np.log(jnp.finfo(y.dtype).max))
+    return jnp.exp(jnp.clip(y, -limit, limit))
+
+
+def _rescale(duals: Duals, objective: Array, x: Array) -> Duals:
+    """d log f = df / f, and d log x = dx / x."""
+    duals = jax.tree.map(lambda dual: objective * dual, duals)
+    lower, upper = jax.tree.map(lambda dual: dual / x, (duals.lower, duals.upper))
+    return dataclasses.replace(duals, lower=lower, upper=upper)
+
+
+def _to_logarithms(solution: Solution) -> Solution:
+    duals = _rescale(solution.duals, 1 / solution.objective, 1 / solution.x)
+    return dataclasses.replace(solution, x=jnp.log(solution.x), duals=duals)

@@ -1,0 +1,93 @@
+"""What the strictly feasible methods share: Phase I, and a step whose slacks are the constraints' values."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._linalg import eps
+from ipmjax._methods.driver import Settings, run_one
+from ipmjax._methods.line_search import boundary_length
+from ipmjax._methods.method import RUNNING, Request, first_status
+from ipmjax._methods.newton import Newton, NewtonRun, State
+from ipmjax._methods.primal_dual import PrimalDual
+from ipmjax._methods.scaled import Scaled, push_inside
+from ipmjax._problems.nearest import NearestProblem
+from ipmjax._problems.problem import Problem
+from ipmjax._solution import Status
+
+PHASE_ONE_MU = 0.1
+
+
+def phase_one_status(found: Array, status: Array, otherwise: int) -> Array:
+    """Phase I fails with `INFEASIBLE` also when the set has points but no interior."""
+    undecided = (status == int(Status.NONFINITE)) | (status == int(Status.MAX_STEPS))
+    return first_status((found, jnp.int32(otherwise)), (undecided, status), otherwise=int(Status.INFEASIBLE))
+
+
+class Line(NamedTuple):
+    """The merit function along a step."""
+
+    merit_at: Callable[[Array], Array]
+    current: Array
+    slope: Array
+    noise: Array
+
+
+class FeasibleRun(NewtonRun):
+    def __init__(self, problem: Problem, request: Request) -> None:
+        x = push_inside(problem, request.x)
+        if request.warm is not None:
+            x = jnp.where(request.warm.usable, push_inside(problem, request.x, 4 * eps(x)), x)
+        nearest = NearestProblem.of(problem, x)
+        outside = ~nearest.is_interior(x)
+        phase_one = Request(x, jnp.sqrt(request.tol), jnp.full_like(request.tol, PHASE_ONE_MU), wanted=outside)
+        outcome = run_one(Settings(PrimalDual(), PrimalDual()._step_limit(problem)), nearest, phase_one)
+        x = jnp.where(outside, outcome.point.x, x)
+        self.status = phase_one_status(nearest.is_interior(x), outcome.status, RUNNING)
+        self.resumed = jnp.array(False) if request.warm is None else request.warm.usable & ~outside
+        super().__init__(Scaled(problem, request, x, relaxed=False))
+
+    def first_mu(self, initial: float) -> Array:
+        mu = jnp.full_like(self.request.tol, initial)
+        if self.request.warm is not None:
+            old = self.request.warm.mu * self.scaled.objective_scale
+            mu = jnp.where(self.resumed, jnp.clip(old, jnp.sqrt(self.request.tol), initial), mu)
+        return jnp.maximum(mu, self.scaled.target_mu)
+
+    def equalities(self, values: Array) -> Array:
+        return jnp.where(self.cones.paired, 0, values)
+
+    def trial(self, state: State, newton: Newton, length: Array | float) -> Array:
+        return self.scaled.clip(state.model.x + length * jnp.nan_to_num(newton.step.primal))
+
+    def longest(self, state: State, newton: Newton) -> Array:
+        """Stops short of where the linearised constraints reach 0."""
+        change = self.cones.keep(state.model.jacobian.apply(newton.step.primal))
+        return boundary_length(jnp.max(-change / self.cones.keep(state.slack, 1), initial=0), 0.995)
+
+    def line(
+        self, state: State, newton: Newton, barrier: Callable[[Array], Array], pull: Array, multipliers: Array
+    ) -> Line:
+        """`barrier` is a function of the slacks, and `pull` is minus its gradient."""
+        model, multipliers = state.model, self.equalities(multipliers)
+        change = model.jacobian.apply(newton.step.primal)
+        residual = self.equalities(model.values)
+        slope = model.gradient @ newton.step.primal - (pull + multipliers) @ change
+        penalty, _ = self.penalty_for(slope, residual, multipliers)
+
+        def merit(objective: Array, values: Array) -> Array:
+            value = self.merit(objective, self.equalities(values), barrier(self.cones.keep(values, 1)), multipliers, penalty)
+            return jnp.where(self.cones.margin(values) > 0, value, jnp.inf)
+
+        return Line(
+            lambda length: merit(*self.scaled.values(self.trial(state, newton, length))),
+            merit(model.objective, model.values),
+            jnp.minimum(slope + penalty * residual @ change, 0),
+            self.merit_noise(state, newton),
+        )
+
+    def move(self, state: State, newton: Newton, length: Array, dual: Array) -> State:
+        model = self.scaled.model(self.trial(state, newton, length))
+        return state._replace(model=model, slack=self.cones.keep(model.values), dual=dual)

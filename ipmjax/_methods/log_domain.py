@@ -1,0 +1,92 @@
+"""The log-domain interior-point method."""
+
+from typing import ClassVar, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._linalg import largest, positive_or
+from ipmjax._methods.line_search import boundary_length
+from ipmjax._methods.method import Method, Request, check_choice, check_setting
+from ipmjax._methods.newton import NewtonRun, State
+from ipmjax._methods.starts import interior_start
+from ipmjax._problems.problem import Problem
+
+_LARGEST_LOG_STEP = 2.0
+
+
+class LogDomain(Method):
+    """Newton's method on `(x, sigma)`, with slack `sqrt(mu) exp(sigma)` and multiplier `sqrt(mu) exp(-sigma)`.
+
+    Both stay positive and complementary by construction. With `hessian="gauss_newton"` the constraints are
+    never differentiated twice in the loop: their curvature is one number, estimated from the last step.
+    """
+
+    hessian: Literal["exact", "gauss_newton"] = eqx.field(static=True, default="exact")
+    initial_mu: float = eqx.field(static=True, default=1.0, kw_only=True)
+    shrink: float = eqx.field(static=True, default=0.1, kw_only=True)
+
+    _follows_central_path: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_choice("hessian", self.hessian, "exact", "gauss_newton")
+        check_setting("initial_mu", self.initial_mu, 0, float("inf"))
+        check_setting("shrink", self.shrink, 0, 1)
+
+    def _bind(self, problem: Problem, request: Request) -> "_Run":
+        return _Run(problem, request, self)
+
+
+class _Run(NewtonRun):
+    """Sigma is kept as the pair it stands for. A state's own value is the estimated curvature."""
+
+    def __init__(self, problem: Problem, request: Request, method: LogDomain) -> None:
+        scaled, self.start, self.first_mu = interior_start(problem, request, method.initial_mu)
+        super().__init__(scaled)
+        self.method = method
+
+    def first_state(self) -> State:
+        _, slack, dual = self.start
+        dual = self.cones.keep(self.first_mu / self.cones.keep(slack, 1), dual)
+        return self.state_at(slack, dual, self.first_mu, jnp.zeros_like(self.first_mu))
+
+    def step(self, state: State) -> State:
+        scaled, cones, model, mu = self.scaled, self.cones, state.model, state.mu
+        residual = model.values - state.slack
+        exact = self.method.hessian == "exact"
+        hessian = scaled.hessian(model.x, state.dual if exact else None)
+        weights = cones.keep(state.slack / cones.keep(state.dual, 1))
+        newton = self.newton(state, hessian, state.dual, weights, -residual, 0 if exact else state.own[0])
+        dx, dz = jnp.nan_to_num(newton.step.primal), newton.step.dual
+        sigma_step, multipliers = cones.keep(-dz / cones.keep(state.dual, 1)), state.dual + dz
+
+        slope = model.gradient @ dx - mu * jnp.sum(sigma_step) + multipliers @ residual
+        penalty, slope = self.penalty_for(slope, residual, multipliers)
+
+        def merit_at(length: Array) -> Array:
+            objective, values = scaled.values(scaled.clip(model.x + length * dx))
+            gap = values - state.slack * jnp.exp(length * sigma_step)
+            return self.merit(objective, gap, -mu * length * jnp.sum(sigma_step), multipliers, penalty)
+
+        # Exponentials leave their tangent fast, and x itself must stay inside its bounds.
+        bounded = scaled.on & self.rows.mask(self.rows.bounds)
+        to_bounds = jnp.where(bounded, -model.jacobian.apply(dx) / positive_or(model.values, jnp.inf), 0)
+        first = boundary_length(jnp.maximum(largest(sigma_step) / _LARGEST_LOG_STEP, jnp.max(to_bounds, initial=0)), 0.99)
+        current = self.merit(model.objective, residual, 0 * mu, multipliers, penalty)
+        length, accepted = self.search(merit_at, current, slope, self.merit_noise(state, newton), first)
+
+        growth, moved = jnp.exp(length * sigma_step), scaled.model(scaled.clip(model.x + length * dx))
+        dual = cones.keep(state.dual / growth, state.dual + length * dz)
+        travel = moved.x - model.x
+        turn = dual @ (model.jacobian.apply(travel) - moved.jacobian.apply(travel))
+        curvature = jnp.where(largest(travel) > self.request.tol, jnp.maximum(turn / (travel @ travel), 0), state.own[0])
+        after = state._replace(model=moved, slack=state.slack * growth, dual=dual, own=(curvature,))
+        errors = self.errors(state, after, newton)
+
+        # Lowering mu keeps each s - z, so that the larger of the two hardly moves.
+        solved = (errors.excess <= 10 * mu) & (errors.worst > 1) & (largest(sigma_step) <= 1)
+        lowered = jnp.where(solved, jnp.maximum(self.method.shrink * mu, jnp.minimum(mu, errors.least_mu)), mu)
+        slack, paired = cones.split(after.slack - dual, lowered)
+        after = after._replace(mu=lowered, slack=slack, dual=cones.keep(paired, dual))
+        return self.conclude(state, after, newton, length, accepted, errors.worst)

@@ -1,0 +1,117 @@
+"""What the classical methods share: a state, a Newton step, a merit function and a way to end."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._control import select
+from ipmjax._kkt.inertia import Convexified, convexify
+from ipmjax._kkt.matrices import Hessian
+from ipmjax._kkt.system import Step
+from ipmjax._linalg import by_precision, eps, largest, positive_or
+from ipmjax._methods.line_search import armijo, backtrack
+from ipmjax._methods.method import RUNNING, Progress, first_status
+from ipmjax._methods.scaled import Errors, Model, Scaled
+from ipmjax._problems.problem import Point
+from ipmjax._solution import Status
+
+_MOST_FAILURES = 6
+
+
+class State(NamedTuple):
+    progress: Progress
+    model: Model
+    slack: Array
+    dual: Array
+    mu: Array  # the barrier level, or the penalty's softness
+    last_shift: Array
+    least_shift: Array
+    failures: Array
+    own: tuple[Array, ...]  # whatever else the method carries
+
+
+class Newton(NamedTuple):
+    step: Step
+    hessian: Hessian
+    shift: Array
+
+
+class NewtonRun:
+    def __init__(self, scaled: Scaled) -> None:
+        self.scaled, self.rows, self.request = scaled, scaled.rows, scaled.request
+        self.activity, self.cones = scaled.activity, scaled.cones
+
+    def point(self, state: State) -> Point:
+        return self.scaled.unscale(state.model.x, state.slack, state.dual)
+
+    def ray(self, state: State) -> None:
+        return None
+
+    def state_at(self, slack: Array, dual: Array, mu: Array, *own: Array, status: Array | int = RUNNING) -> State:
+        model, zero = self.scaled.first_model, jnp.zeros_like(mu)
+        status = first_status((status != RUNNING, jnp.int32(status)), (~model.finite, Status.NONFINITE))
+        progress = Progress.first(status, mu / self.scaled.objective_scale)
+        return State(progress, model, slack, dual, mu, zero, zero, jnp.int32(0), own)
+
+    def newton(
+        self, state: State, hessian: Hessian, dual: Array, weights: Array, bottom: Array, diagonal: Array | float = 0
+    ) -> Newton:
+        """The step that makes the Lagrangian stationary from `dual`, with J dx + weights dz = bottom."""
+        model = state.model
+        system = self.scaled.system(hessian, model.jacobian, weights)
+        system = system._replace(diagonal=system.diagonal + diagonal)
+        dependent_weight = self.scaled.dependent_weight(model)
+        convex: Convexified = convexify(system, state.last_shift, state.least_shift, dependent_weight)
+        top = jnp.where(self.scaled.free, model.jacobian.apply_transposed(dual) - model.gradient, 0)
+        step = convex.system.solve(convex.factor, Step(top, bottom), by_precision(top, 1e-10, 1e-5), most=6)
+        return Newton(Step(step.primal, jnp.where(self.scaled.on, step.dual, 0)), hessian, convex.shift)
+
+    def merit_noise(self, state: State, newton: Newton) -> Array:
+        model, size = state.model, jnp.abs(state.model.x)
+        slope = jnp.abs(model.gradient) + model.jacobian.magnitudes().apply_transposed(jnp.abs(state.dual))
+        return 10 * eps(size) * (jnp.abs(model.objective) + size @ (slope + newton.hessian.map(jnp.abs).apply(size)))
+
+    def merit(
+        self, objective: Array, residual: Array, barrier: Array, multipliers: Array, penalty: Array
+    ) -> Array:
+        """An augmented Lagrangian at the step's own multipliers, which takes full steps near a solution."""
+        return objective + barrier + residual @ (penalty / 2 * residual - multipliers)
+
+    def penalty_for(self, slope: Array, residual: Array, multipliers: Array) -> tuple[Array, Array]:
+        """From the slope of `merit` without its penalty: a penalty that makes it negative, and that slope."""
+        squared = residual @ residual
+        penalty = 10 * jnp.maximum(1, largest(multipliers)) + 2 * jnp.maximum(slope, 0) / positive_or(squared, jnp.inf)
+        return penalty, jnp.minimum(slope - penalty * squared, 0)
+
+    def search(
+        self, merit_at: Callable[[Array], Array], current: Array, slope: Array, noise: Array, first: Array
+    ) -> tuple[Array, Array]:
+        accepts = lambda length: armijo(current, merit_at(length), length * slope, noise, 1e-4)
+        return backtrack(accepts, first, 0)
+
+    def errors(self, before: State, after: State, newton: Newton, violation: Array | None = None) -> Errors:
+        terms = self.scaled.curvature_terms(newton.hessian, before.model.x, after.model.x)
+        return self.scaled.errors(after.model, after.slack, after.dual, terms, violation=violation)
+
+    def conclude(
+        self, before: State, after: State, newton: Newton, length: Array, accepted: Array, error: Array
+    ) -> State:
+        """Keeps `after` if it was accepted. Otherwise the next step is damped."""
+        accepted &= after.model.finite
+        failures = jnp.where(accepted, 0, before.failures + 1)
+        error = jnp.where(accepted, error, before.progress.error)
+        status = first_status(
+            (error <= 1, Status.SUCCESS),
+            (failures >= _MOST_FAILURES, Status.STALLED),
+            (accepted & self.scaled.diverged(after.model), Status.UNBOUNDED),
+            otherwise=after.progress.status,
+        )
+        mu = before.mu / self.scaled.objective_scale
+        return select(accepted, after, before)._replace(
+            progress=Progress(status, before.progress.steps + 1, error, mu, jnp.where(accepted, length, 0)),
+            last_shift=positive_or(newton.shift, before.last_shift),
+            least_shift=jnp.where(accepted, 0, jnp.maximum(100 * jnp.maximum(newton.shift, before.least_shift), 1e-4)),
+            failures=failures,
+        )

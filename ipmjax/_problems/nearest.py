@@ -1,0 +1,37 @@
+"""Phase I: another problem's constraints, with the distance from a point as the objective."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
+from ipmjax._problems.problem import Problem
+
+
+class NearestProblem(Problem):
+    """Any point of its central path is strictly feasible, and it has one even if the set is unbounded."""
+
+    original: Problem
+    centre: Array
+
+    @staticmethod
+    def of(problem: Problem, centre: Array) -> "NearestProblem":
+        return NearestProblem(problem.rows, problem.lower, problem.upper, problem, centre)
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        return jnp.sum((x - self.centre) ** 2) / 2, self.original.evaluate(x)[1]
+
+    def jacobian(self, x: Array) -> ConstraintMatrix:
+        return self.original.jacobian(x)
+
+    def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> Hessian:
+        # The original objective may be undefined out here, and 0 times NaN is NaN.
+        curvature = self.original.hessian(x, jnp.zeros_like(objective_weight), dual).map(jnp.nan_to_num)
+        return curvature.add_diagonal(jnp.full_like(x, objective_weight))
+
+    @property
+    def matrix_entries(self) -> int:
+        return self.original.matrix_entries
+
+    def is_interior(self, x: Array) -> Array:
+        values = self.values(x)[1]
+        return self.activity(x, values).cones.margin(values) > 0

@@ -1,0 +1,72 @@
+"""A trajectory problem by multiple shooting. Derivatives are mapped over the stages."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._kkt.stagewise import StageHessian, StageJacobian, join, split_stages
+from ipmjax._problems.functions import jacobian_by_shape
+from ipmjax._problems.problem import Problem
+from ipmjax._tracing.traced import Traced
+
+
+class Sizes(eqx.Module):
+    horizon: int = eqx.field(static=True)
+    states: int = eqx.field(static=True)
+    controls: int = eqx.field(static=True)
+    ineq: int = eqx.field(static=True)
+    terminal_eq: int = eqx.field(static=True)
+    terminal_ineq: int = eqx.field(static=True)
+
+
+class StagedProblem(Problem):
+    stage: Traced  # (state and control, k) -> cost, next state, inequalities
+    terminal: Traced  # state -> cost, equalities, inequalities
+    initial_state: Array
+    sizes: Sizes
+
+    is_dense: ClassVar[bool] = False
+
+    def _split(self, x: Array) -> tuple[Array, Array, Array]:
+        stages, last = split_stages(x, self.sizes.states, self.sizes.states + self.sizes.controls)
+        return stages, jnp.arange(self.sizes.horizon, dtype=jnp.int32), last
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        stages, times, last = self._split(x)
+        states = self.sizes.states
+        cost, following, ineq = jnp.split(jax.vmap(self.stage)(stages, times), [1, 1 + states], axis=1)
+        last_cost, last_eq, last_ineq = jnp.split(self.terminal(last), [1, 1 + self.sizes.terminal_eq])
+        links = join(stages[:, :states], last) - join(self.initial_state, following)
+        return jnp.sum(cost) + last_cost[0], join(links, last_eq, ineq, last_ineq)
+
+    def jacobian(self, x: Array) -> StageJacobian:
+        stages, times, last = self._split(x)
+        sizes = self.sizes
+        stage = jax.vmap(lambda v, k: jacobian_by_shape(self.stage, 1 + sizes.states + sizes.ineq, v, k))
+        _, dynamics, ineq = jnp.split(stage(stages, times), [1, 1 + sizes.states], axis=1)
+        _, last_eq, last_ineq = jnp.split(jax.jacfwd(self.terminal)(last), [1, 1 + sizes.terminal_eq])
+        return StageJacobian(jnp.ones((sizes.horizon + 1, sizes.states), x.dtype), -dynamics, last_eq, ineq, last_ineq)
+
+    def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> StageHessian:
+        dual = jnp.zeros(self.rows.general, x.dtype) if dual is None else dual
+        stages, times, last = self._split(x)
+        sizes, weight = self.sizes, objective_weight[None]
+        edges = [(sizes.horizon + 1) * sizes.states, self.rows.equalities, len(dual) - sizes.terminal_ineq]
+        links, last_eq, ineq, last_ineq = jnp.split(dual, edges)
+
+        def stage(v: Array, k: Array, link: Array, ineq: Array) -> Array:
+            return jax.hessian(lambda v: join(weight, link, -ineq) @ self.stage(v, k))(v)
+
+        return StageHessian(
+            jax.vmap(stage)(stages, times, links.reshape(-1, sizes.states)[1:], ineq.reshape(sizes.horizon, sizes.ineq)),
+            jax.hessian(lambda state: join(weight, -last_eq, -last_ineq) @ self.terminal(state))(last),
+        )
+
+    @property
+    def matrix_entries(self) -> int:
+        sizes = self.sizes
+        width = sizes.states + sizes.controls
+        return sizes.horizon * width * (width + sizes.states + sizes.ineq + 2 * sizes.terminal_eq)
