@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,6 +21,12 @@ def solver_settings() -> Iterator[None]:
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def gate(is_open: Array, tree: T) -> T:
+    """The same values, with derivatives that are exactly 0 unless `is_open`."""
+    pass_on = lambda leaf: jnp.where(is_open, leaf, lax.stop_gradient(leaf)) if eqx.is_inexact_array(leaf) else leaf
+    return jax.tree.map(pass_on, tree)
 
 
 def all_finite(*arrays: Array) -> Array:

@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from ipmjax._batching import chunk_size, chunked
 from ipmjax._cones.product import Frames
-from ipmjax._control import solver_settings
+from ipmjax._control import gate, solver_settings
 from ipmjax._kkt.inertia import convexify
 from ipmjax._kkt.krylov import solve_exactly
 from ipmjax._kkt.matrices import Jacobian, Hessian
@@ -40,45 +40,42 @@ class Anchor(NamedTuple):
     on: Array
 
 
+class _Constants(NamedTuple):
+    problem: Problem
+    mu: Array | None
+    point: Point
+
+
 def differentiable(problem: Problem, point: Point, mu: Array | None, usable: Array) -> tuple[Array, Array, Array]:
     """x, the multipliers and the objective at a solved `point`, as functions of `problem` and `mu`.
 
     The derivatives are zero unless `usable`. Gating the inputs keeps NaN out of a gradient that a batch shares.
     """
-    problem, mu = gate(usable, (problem, mu))
-    point = lax.stop_gradient(point)
-    solution = _implicit(problem, mu, point)
+    constants = lax.stop_gradient(_Constants(problem, mu, point))
+    problem, mu = problem.gated(usable), gate(usable, mu)
+    solution = _implicit(problem, mu, constants)
     if mu is None:
-        objective = _optimal_value(problem, point, solution)
+        objective = _optimal_value(problem, solution)
     else:
         objective = problem.evaluate(solution.primal)[0]
     return gate(usable, (solution.primal, solution.dual, objective))
 
 
-def gate(is_open: Array, tree: T) -> T:
-    return jax.tree.map(lambda leaf: _gate(is_open, leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
-
-
-@jax.custom_jvp
-def _gate(is_open: Array, value: Array) -> Array:
-    return value
-
-
-@functools.partial(_gate.defjvp, symbolic_zeros=True)
-def _gate_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Any]:
-    (is_open, value), tangent = primals, tangents[1]
-    return _gate(is_open, value), tangent if isinstance(tangent, SymbolicZero) else jnp.where(is_open, tangent, 0)
-
-
 @jax.custom_jvp
 def with_derivative_of(value: T, other: T) -> T:
-    """`value`, differentiated as if it were `other`."""
+    """`value`, differentiated as if it were `other`, which is not computed unless it is differentiated."""
     return value
 
 
 @with_derivative_of.defjvp
 def _with_derivative_of_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
-    return with_derivative_of(*primals), tangents[1]
+    value = jax.tree.map(lambda a, b: lax.stop_gradient(a) + _moved(b), *primals)
+    return value, tangents[1]
+
+
+def _moved(value: Array) -> Array:
+    """Zero, with the derivatives of `value`."""
+    return jnp.where(jnp.isfinite(value), value - lax.stop_gradient(value), 0)
 
 
 def _directional(function: Any, primals: Any, tangents: Any) -> Any:
@@ -89,14 +86,14 @@ def _directional(function: Any, primals: Any, tangents: Any) -> Any:
 
 
 @jax.custom_jvp
-def _optimal_value(problem: Problem, point: Point, solution: Step) -> Array:
+def _optimal_value(problem: Problem, solution: Step) -> Array:
     return problem.evaluate(solution.primal)[0]
 
 
 @functools.partial(_optimal_value.defjvp, symbolic_zeros=True)
-def _optimal_value_jvp(primals: tuple[Problem, Point, Step], tangents: Any) -> tuple[Array, Array]:
+def _optimal_value_jvp(primals: tuple[Problem, Step], tangents: Any) -> tuple[Array, Array]:
     """The envelope theorem: the objective moves as the Lagrangian does, with no linear solve."""
-    problem, _, (x, dual) = primals
+    problem, (x, dual) = primals
 
     def lagrangian(problem: Problem) -> Array:
         objective, values = problem.values(x)
@@ -107,17 +104,16 @@ def _optimal_value_jvp(primals: tuple[Problem, Point, Step], tangents: Any) -> t
 
 
 @jax.custom_jvp
-def _implicit(problem: Problem, mu: Array | None, point: Point) -> Step:
-    return Step(point.x, point.dual)
+def _implicit(problem: Problem, mu: Array | None, constants: _Constants) -> Step:
+    return Step(constants.point.x, constants.point.dual)
 
 
 @functools.partial(_implicit.defjvp, symbolic_zeros=True)
-def _implicit_jvp(primals: tuple[Problem, Array | None, Point], tangents: Any) -> tuple[Step, Step]:
-    problem, mu, point = primals
-    solution = _implicit(*primals)
-    constants = lax.stop_gradient((problem, mu, point))
+def _implicit_jvp(primals: tuple[Problem, Array | None, _Constants], tangents: Any) -> tuple[Step, Step]:
+    problem, mu, constants = primals
     size = chunk_size(problem.matrix_entries)
     with solver_settings():
+        solution = _shielded(*primals)
         anchor = chunked(lambda inputs, _: _anchor(*inputs), size)(constants, None)
         conditions = lambda problem, mu, solution: _conditions(problem, mu, anchor, solution)
         change = _directional(lambda problem, mu: conditions(problem, mu, solution), (problem, mu), tangents[:2])
@@ -126,7 +122,7 @@ def _implicit_jvp(primals: tuple[Problem, Array | None, Point], tangents: Any) -
         derivative = lambda step: jax.jvp(functools.partial(conditions, problem, mu), (solution,), (step,))[1]
 
         def solve(transposed: bool, _: Any, right: Array) -> Array:
-            return chunked(functools.partial(_solve, transposed), size)((constants[0], anchor), part(right)).joined
+            return chunked(functools.partial(_solve, transposed), size)((constants.problem, anchor), part(right)).joined
 
         tangent = lax.custom_linear_solve(
             lambda vector: derivative(part(vector)).joined,
@@ -137,15 +133,31 @@ def _implicit_jvp(primals: tuple[Problem, Array | None, Point], tangents: Any) -
     return solution, part(tangent)
 
 
+def _shielded(problem: Problem, mu: Array | None, constants: _Constants) -> Step:
+    """`_implicit`, in a form whose rule survives for the next order of derivative.
+
+    JAX 0.10 drops a custom rule when it linearises a `scan`, and second derivatives would silently be wrong. It
+    does not look inside a linear solve, so the solution w is stated as that of u - t w = 0, t = 1.
+    """
+    known = Step(constants.point.x, constants.point.dual).joined
+    add = lambda vector, column: vector + vector[-1] * jnp.append(column, 0)
+    solved = lax.custom_linear_solve(
+        lambda vector: add(vector, -_implicit(problem, mu, constants).joined),
+        jnp.append(jnp.zeros_like(known), 1),
+        solve=lambda _, right: add(right, known),
+        transpose_solve=lambda _, right: right.at[-1].add(known @ right[:-1]),
+    )
+    return Step.of(solved[:-1], problem.rows.variables)
+
+
 def _conditions(problem: Problem, mu: Array | None, anchor: Anchor, solution: Step) -> Step:
     x, dual = solution
     (objective, values), pullback = jax.vjp(problem.values, x)
     (stationarity,) = pullback((jnp.ones_like(objective), -dual))
     cones = problem.activity_of(anchor.on, anchor.on).cones
     # Values come from the anchor and derivatives from the functions.
-    moved = lambda value: value - lax.stop_gradient(value)
-    slack = anchor.clean_slack + moved(jnp.where(anchor.on, values, 0))
-    pairs = cones.product(slack, anchor.clean_dual + moved(dual))
+    slack = anchor.clean_slack + _moved(jnp.where(anchor.on, values, 0))
+    pairs = cones.product(slack, anchor.clean_dual + _moved(dual))
     return Step(stationarity, pairs if mu is None else pairs - mu * cones.identity(pairs))
 
 

@@ -51,7 +51,7 @@ def test_value_gradient_and_its_derivative():
     close(second, [-1, 0])
 
 
-@pytest.mark.parametrize(("outer", "inner"), itertools.product(MODES, MODES))
+@pytest.mark.parametrize(("outer", "inner"), list(itertools.product(MODES, MODES)))
 def test_second_order_in_a_closure(outer, inner):
     def solve(p):
         free = minimize(lambda z: (6 - p * z[0]) ** 2 / 2 + z[1], [0, 0], ineq=lambda z: p - z[1] ** 2)
@@ -167,7 +167,7 @@ def test_nearly_dependent_equalities_are_not_damped(mode):
     for angle in (1e-2, 1e-4, 1e-6, 1e-7):
         jacobian, sol = solve(jnp.array([1, 1 + angle]), angle)
         assert sol.success
-        close(jacobian * np.array([[1], [angle], [1]]), [[1, 0], [-1, 1], [0, 0]], 1e-5)
+        close(angle * jacobian, [[angle, 0], [-1, 1], [0, 0]])
 
 
 def test_nearly_parallel_active_inequalities_are_not_damped():

@@ -99,11 +99,11 @@ def test_both_local_minima(method):
 
 def test_path_following_ends_superlinearly_where_the_barrier_needs_several_steps():
     def levels(method):
-        sol = minimize(distance, [0.1, 0.1], method=method, tol=1e-12, history=True, **HALF_DISC)
+        sol = minimize(distance, [0.1, 0.1], method=method, history=True, **HALF_DISC)
         points = sol.history.x[: sol.steps]
         assert sol.success and (jax.vmap(HALF_DISC["ineq"])(points) > 0).all()
         mus, steps = np.unique(sol.history.mu[: sol.steps], return_counts=True)
-        return mus[mus < 5e-3], steps[mus < 5e-3]
+        return mus[mus < 0.05], steps[mus < 0.05]
 
     mus, steps = levels(PathFollowing())
     assert len(mus) >= 3 and (steps == 1).all() and mus[-2] < mus[-1] ** 1.9

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from jax.flatten_util import ravel_pytree
 
 from benchmarks.workloads import random_qps
 from ipmjax import ActiveSet, PredictorCorrector, PrimalDual, Status, minimize, solve_lp, solve_qp
@@ -108,17 +109,20 @@ def test_large_solutions_are_not_taken_for_failures():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_derivatives_in_all_eight_arguments(method):
-    P, q, G, h, A, b = (a[0] for a in random_qps(1, 6, 4, 1, seed=3))
-    data = [P, 5 * q, G, h, A, b, np.full(6, -1.2), np.full(6, 1.3)]
-    flat, unravel = jax.flatten_util.ravel_pytree(data)
+    P, x, G, _, A, _ = (a[0] for a in random_qps(1, 6, 3, 1))
+    z, y, low, high = np.array([0.7, 0, 2.3]), np.array([-1.6]), 0.4 * np.eye(6)[0], 3.1 * np.eye(6)[1]
+    q = low - high - P @ x - G.T @ z - A.T @ y
+    data = [P, q, G, G @ x + (z == 0), A, A @ x, x - (low == 0), x + (high == 0)]
+    flat, unravel = ravel_pytree(data)
 
     def outputs(flat):
         sol = solve_qp(*unravel(flat), method=method, tol=1e-11)
-        return jax.flatten_util.ravel_pytree((sol.x, sol.objective, sol.duals))[0], sol
+        return ravel_pytree((sol.x, sol.objective, sol.duals))[0], sol
 
     solve = jax.jit(jax.jacrev(lambda flat: ((both := outputs(flat))[0], both), has_aux=True))
     jacobian, (_, sol) = solve(flat)
-    assert sol.success and all(abs(part).max() > 0.05 for part in jax.tree.leaves(sol.duals))
+    assert sol.success
+    trees_close(jax.tree.leaves(sol.duals), [z, y, low, high])
     close(jacobian, differences(lambda flat: solve(flat)[1][0], flat), 1e-5)
 
 
@@ -146,11 +150,11 @@ def test_bad_members_leave_a_shared_gradient_right():
     P, q, G, h, A, b = random_qps(4, 4, 8, 1, shared=True)
 
     def loss(G, q, h):
-        sol = jax.vmap(lambda q, h, b: solve_qp(P, q, G, h, A, b))(q, h, b)
+        sol = jax.vmap(lambda q, h, b: solve_qp(P, q, G, h, A, b, -50, 50))(q, h, b)
         return squared(sol.x), sol
 
     gradient = jax.jit(jax.grad(loss, has_aux=True))
-    q[1, 0], h[2] = np.nan, -100
+    q[1, 0], h[2] = np.nan, -1e4
     mixed, sol = gradient(G, q, h)
     assert sol.status.tolist() == [0, Status.NONFINITE, Status.INFEASIBLE, 0]
     good = lambda G: sum(squared(solve_qp(P, q[k], G, h[k], A, b[k], tol=1e-11).x) for k in (0, 3))
@@ -172,6 +176,7 @@ def test_warm_start(method):
 def test_active_set_is_exact_and_refuses_singular_matrices():
     P, q, G, h, A, b = random_qps(50, 10, 20, 3)
     P[0], h[1] = np.ones((10, 10)), -100
+    G[1, 0] = -G[1, 1]
     sol = jax.vmap(lambda *data: solve_qp(*data, method=ActiveSet()))(P, q, G, h, A, b)
     assert sol.status.tolist() == [Status.NOT_CONVEX, Status.INFEASIBLE] + [0] * 48
     assert max(part[2:].max() for part in jax.tree.leaves(sol.residuals)) < 1e-11

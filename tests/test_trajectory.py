@@ -10,7 +10,7 @@ from tests.helpers import close, finite, squared, trees_close
 N = 8
 dynamics = lambda x, u, k, p: x + 0.3 * u + 0.05 * p[0] * jnp.sin(x[::-1] + k)
 cost = lambda x, u, k, p: squared(u) + 0.1 * p[1] * squared(x) + 0.1 * x[0] * u[1]
-obstacle = lambda x, u, k, p: {"disc": squared(x - jnp.array([1.1, 0.8])) - p[2] ** 2}
+obstacle = lambda x, u, k, p: {"disc": squared(x - jnp.array([1.1, 1.3])) - p[2] ** 2}
 terminal_cost = lambda x, p: jnp.cos(x[1])
 terminal_eq = lambda x, p: x @ x - 8 * p[3]
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._control import solver_settings, when
-from ipmjax._derivative import gate
+from ipmjax._control import gate
 from ipmjax._frontends.inputs import as_real, as_vector, cast
 from ipmjax._frontends.layout import TreeLayout
 from ipmjax._frontends.quadratic import solve_lp, state_matrices

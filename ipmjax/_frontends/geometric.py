@@ -96,8 +96,11 @@ def _read_terms(named: list[tuple[str, Any]]) -> tuple[list[Terms], np.dtype]:
 
 def _log_posynomial(terms: Terms, y: Array) -> Array:
     coefficients, exponents = terms
+    logs = exponents @ y
+    # A term with coefficient 0 still has a derivative in it, so `jax.nn.logsumexp`, which drops it, won't do.
+    shift = jax.lax.stop_gradient(jnp.max(logs, where=coefficients > 0, initial=jnp.min(logs)))
     # A negative coefficient would make the problem non-convex, so it ends in NONFINITE.
-    return jax.nn.logsumexp(exponents @ y, b=jnp.where(coefficients < 0, jnp.nan, coefficients))
+    return shift + jnp.log(jnp.where(coefficients < 0, jnp.nan, coefficients) @ _exp(logs - shift))
 
 
 def _log_bound(bound: Array | None) -> Array | None:

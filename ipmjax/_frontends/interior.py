@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ipmjax._control import scan
-from ipmjax._derivative import gate
+from ipmjax._control import gate
 from ipmjax._frontends.calls import Function
 from ipmjax._frontends.inputs import as_real, as_vector, cast
 from ipmjax._frontends.minimize import state_problem

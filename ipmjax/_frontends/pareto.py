@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._derivative import gate
+from ipmjax._control import gate
 from ipmjax._frontends.calls import Function, call_constraint, call_scalar
 from ipmjax._frontends.inputs import as_real, cast
 from ipmjax._frontends.minimize import minimize

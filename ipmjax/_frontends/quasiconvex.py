@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._control import select, while_loop
-from ipmjax._derivative import gate
+from ipmjax._control import gate
 from ipmjax._frontends.calls import Function, call_constraint
 from ipmjax._frontends.minimize import minimize
 from ipmjax._frontends.solve import keeps_derivatives, raise_on_failure, read_tol

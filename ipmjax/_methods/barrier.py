@@ -58,7 +58,7 @@ class _Run(FeasibleRun):
 
         barrier = lambda slack: mu * jnp.sum(cones.keep(-jnp.log(slack) if self.power == 1 else 1 / slack))
         line = self.line(state, newton, barrier, pull, dual + newton.step.dual)
-        length, accepted = self.search(*line, self.longest(state, newton))
+        length, accepted = self.search(*line, self.longest(state, newton, 0.9))
         # mu / c loses digits as c falls, so the multipliers that are tested and reported are Newton's.
         estimate = dual + length * newton.step.dual
         after = self.move(state, newton, length, cones.keep(jnp.maximum(estimate, 0), estimate))

@@ -14,7 +14,7 @@ from ipmjax._kkt.dense import Dense
 from ipmjax._kkt.matrices import Jacobian
 from ipmjax._kkt.system import Step, System
 from ipmjax._linalg import add_diagonal, by_precision, cholesky, eps, largest, positive_or, rounding, row_sums
-from ipmjax._methods.method import Request, first_status
+from ipmjax._methods.method import Request, first_status, pair_share
 from ipmjax._problems.problem import Point, Problem
 from ipmjax._solution import Status
 
@@ -125,13 +125,13 @@ class Equilibrated:
         primal_allowed = tol * jnp.maximum(jnp.minimum(1, self.row_scale), row_size) + noise * u_size
         column_unit = jnp.minimum(1, self.objective_scale * self.column_scale)
         dual_terms = jnp.maximum(dual_size, self.curvature * u_size)
-        dual_allowed = tol * jnp.maximum(column_unit, jnp.maximum(jnp.abs(q), jnp.abs(pull))) + noise * dual_terms
+        dual_allowed = tol * jnp.maximum(column_unit, jnp.maximum(jnp.abs(q), jnp.abs(pull))) + by_precision(q, 30, 1) * noise * dual_terms
         errors = largest(residual.primal / dual_allowed), largest((jnp.abs(residual.dual) + clipped) / primal_allowed)
 
         gap_allowed = tol * jnp.maximum(jnp.minimum(1, self.objective_scale), jnp.abs(gradient @ u))
         gap_noise = noise * (jnp.abs(u) @ (jnp.abs(q) + jnp.abs(Pu)) + jnp.abs(dual) @ row_size)
         shortfall = jnp.abs(residual.dot(Step(u, dual))) / (10 * gap_allowed + gap_noise)
-        pairs = slack @ dual / gap_allowed
+        pairs = slack @ dual / (pair_share(q, self.rows) * gap_allowed)
         if self.request.mu is not None:
             mu, cones = self.target_mu, self.cones
             off_centre = largest(cones.keep(cones.product(slack, dual) - mu * cones.identity(slack)))
@@ -143,7 +143,7 @@ class Equilibrated:
         strictness = by_precision(q, 1e-8, 1e-4)
         margin = jnp.minimum(-(self.h @ dual + gap_noise), dual_size)
         descent = jnp.minimum(-q @ u - noise * jnp.abs(q) @ jnp.abs(u), u_size)
-        drift = jnp.maximum(curvature_size, largest(Ju - slack))
+        drift = jnp.maximum(curvature_size / positive_or(self.curvature, 1), largest(Ju - slack))
         return Assessment(
             residual,
             error,

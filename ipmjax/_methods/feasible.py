@@ -47,7 +47,7 @@ class FeasibleRun(NewtonRun):
         x = jnp.where(outside, outcome.point.x, x)
         self.status = phase_one_status(nearest.is_interior(x), outcome.status, RUNNING)
         self.resumed = jnp.array(False) if request.warm is None else request.warm.usable & ~outside
-        super().__init__(Scaled(problem, request, x, relaxed=False))
+        super().__init__(Scaled(problem, request, x, slacks=False))
 
     def first_mu(self, initial: float) -> Array:
         mu = jnp.full_like(self.request.tol, initial)
@@ -62,10 +62,10 @@ class FeasibleRun(NewtonRun):
     def trial(self, state: State, newton: Newton, length: Array | float) -> Array:
         return self.scaled.clip(state.model.x + length * jnp.nan_to_num(newton.step.primal))
 
-    def longest(self, state: State, newton: Newton) -> Array:
+    def longest(self, state: State, newton: Newton, fraction: float) -> Array:
         """Stops short of where the linearised constraints reach 0."""
         change = self.cones.keep(state.model.jacobian.apply(newton.step.primal))
-        return boundary_length(jnp.max(-change / self.cones.keep(state.slack, 1), initial=0), 0.995)
+        return boundary_length(jnp.max(-change / self.cones.keep(state.slack, 1), initial=0), fraction)
 
     def line(
         self, state: State, newton: Newton, barrier: Callable[[Array], Array], pull: Array, multipliers: Array

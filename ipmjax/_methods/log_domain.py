@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._linalg import largest, positive_or
+from ipmjax._linalg import eps, largest, positive_or
 from ipmjax._methods.line_search import boundary_length
 from ipmjax._methods.method import Method, Request, check_choice, check_setting
 from ipmjax._methods.newton import NewtonRun, State
@@ -77,6 +77,9 @@ class _Run(NewtonRun):
         length, accepted = self.search(merit_at, current, slope, self.merit_noise(state, newton), first)
 
         growth, moved = jnp.exp(length * sigma_step), scaled.model(scaled.clip(model.x + length * dx))
+        # A bound's slack must not lag behind x, or x would reach the bound with no multiplier to stop it.
+        room = 2 * moved.values + 10 * eps(mu) * moved.jacobian.magnitudes().apply(jnp.abs(moved.x))
+        growth = jnp.where(bounded & (room > 0), jnp.minimum(growth, room / state.slack), growth)
         dual = cones.keep(state.dual / growth, state.dual + length * dz)
         travel = moved.x - model.x
         turn = dual @ (model.jacobian.apply(travel) - moved.jacobian.apply(travel))

@@ -8,7 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._linalg import by_precision
 from ipmjax._problems.problem import Activity, Point, Problem
+from ipmjax._rows import Rows
 from ipmjax._solution import Status
 
 RUNNING = -1
@@ -101,6 +103,15 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def _bind(self, problem: Problem, request: Request) -> Run: ...
+
+
+def pair_share(like: Array, rows: Rows) -> float:
+    """The share of `tol` that complementarity gets.
+
+    Near a weakly active row x is only within its square root, which float32's tolerance would leave too
+    coarse. Separate slacks can go lower without rounding error, except in curved cones.
+    """
+    return 1.0 if rows.cones else by_precision(like, 1.0, 0.01)
 
 
 def check_setting(name: str, value: Any, low: float, high: float, closed: bool = False) -> None:

@@ -10,7 +10,7 @@ from ipmjax._control import select
 from ipmjax._kkt.inertia import Convexified, convexify
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._kkt.system import Step
-from ipmjax._linalg import by_precision, eps, largest, positive_or
+from ipmjax._linalg import eps, largest, positive_or
 from ipmjax._methods.line_search import armijo, backtrack
 from ipmjax._methods.method import RUNNING, Progress, first_status
 from ipmjax._methods.scaled import Errors, Model, Scaled
@@ -65,7 +65,7 @@ class NewtonRun:
         dependent_weight = self.scaled.dependent_weight(model)
         convex: Convexified = convexify(system, state.last_shift, state.least_shift, dependent_weight)
         top = jnp.where(self.scaled.free, model.jacobian.apply_transposed(dual) - model.gradient, 0)
-        step = convex.system.solve(convex.factor, Step(top, bottom), by_precision(top, 1e-10, 1e-5), most=6)
+        step = convex.system.solve(convex.factor, Step(top, bottom), 10 * eps(top), most=6)
         return Newton(Step(step.primal, jnp.where(self.scaled.on, step.dual, 0)), hessian, convex.shift)
 
     def merit_noise(self, state: State, newton: Newton) -> Array:
@@ -95,6 +95,14 @@ class NewtonRun:
         terms = self.scaled.curvature_terms(newton.hessian, before.model.x, after.model.x)
         return self.scaled.errors(after.model, after.slack, after.dual, terms, violation=violation)
 
+    def _contradiction(self, state: State) -> Array:
+        """Whether the multipliers combine the constraints into a negative value with no slope."""
+        model, tol = state.model, self.request.tol
+        shortfall = -state.dual @ model.values
+        slope = jnp.where(self.scaled.free, jnp.abs(model.jacobian.apply_transposed(state.dual)), 0)
+        violated = shortfall > self.request.loose * tol * largest(state.dual)
+        return violated & (slope @ (1 + jnp.abs(model.x)) <= 100 * tol * shortfall)
+
     def conclude(
         self, before: State, after: State, newton: Newton, length: Array, accepted: Array, error: Array
     ) -> State:
@@ -106,7 +114,7 @@ class NewtonRun:
             (error <= 1, Status.SUCCESS),
             (failures >= _MOST_FAILURES, Status.STALLED),
             (accepted & self.scaled.diverged(after.model), Status.UNBOUNDED),
-            otherwise=after.progress.status,
+            (accepted & self._contradiction(after), Status.INFEASIBLE),
         )
         mu = before.mu / self.scaled.objective_scale
         return select(accepted, after, before)._replace(

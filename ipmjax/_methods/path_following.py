@@ -63,7 +63,7 @@ class _Run(FeasibleRun):
         one = jnp.ones_like(mu)
         full_merit = line.merit_at(one)
         if self.method.inner == "line_search":
-            length, accepted = self.search(*line, self.longest(state, newton))
+            length, accepted = self.search(*line, self.longest(state, newton, 0.995))
         else:
             length, (accepted, radius) = one, self._judge(line, full_merit, size, radius)
         leap = extrapolating & jnp.isfinite(full_merit) & (newton.shift == 0)

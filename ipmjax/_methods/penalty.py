@@ -11,11 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._linalg import eps, huge, largest
-from ipmjax._methods.method import Method, Request, check_setting, first_status
+from ipmjax._methods.method import Method, Request, check_setting
 from ipmjax._methods.newton import NewtonRun, State
 from ipmjax._methods.scaled import Model, Scaled, push_inside
 from ipmjax._problems.problem import Problem
-from ipmjax._solution import Status
 
 
 class _Exterior(Method):
@@ -51,7 +50,7 @@ class _Run(NewtonRun):
         x = push_inside(problem, request.x)
         if request.warm is not None:
             x = jnp.where(request.warm.usable, request.x, x)
-        super().__init__(Scaled(problem, request, x, relaxed=False))
+        super().__init__(Scaled(problem, request, x, slacks=False))
         self.method, self.general = method, self.scaled.on & ~self.rows.mask(self.rows.bounds)
 
     def first_state(self) -> State:
@@ -103,9 +102,7 @@ class _Run(NewtonRun):
         solved = self.errors(state, after, newton, unsolved).excess <= jnp.minimum(0.1, 0.5 * violation)
         solved &= largest(unsolved) <= 0.1 * violation
         stiffen = solved & ((violation > 0.25 * last_violation) | (not self.method._shifts))
-        hopeless = solved & (mu < 100 * eps(mu)) & (violation > self.request.loose * self.request.tol)
         after = after._replace(
-            progress=state.progress._replace(status=first_status((hopeless, Status.INFEASIBLE))),
             mu=jnp.where(stiffen & (violation > 0.1 * self.request.tol * jnp.min(scaled.row_unit, initial=1)), mu / self.method.growth, mu),
             own=(jnp.where(solved & self.method._shifts, estimate, shift), jnp.where(solved, violation, last_violation)),
         )

@@ -192,10 +192,14 @@ class _Run:
         _, slack, dual = state.point
         sigma = (1 - boundary_length(self._approach(state, scaling, predictor), 1)) ** 3
         now = slack @ dual / positive_or(self.degree, 1)
-        # Once at the wanted level, plain Newton steps settle on the central path.
-        centring = (state.assessment.error <= 1) | (sigma * now < self.data.target_mu)
-        mu = jnp.where(centring, positive_or(self.data.target_mu, now), sigma * now)
-        correction = jnp.where(centring, 0, scaling.correction(predictor.slack, predictor.dual))
+        # A curved cone loses its small eigenvalues to rounding if mu goes much lower than it needs to.
+        enough = 0.2 * state.assessment.gap_allowed / self.degree if self.rows.cones else 0 * now
+        floor = jnp.where(self.data.target_mu > 0, self.data.target_mu, jnp.minimum(enough, now))
+        # Once at that level, plain Newton steps settle on the central path.
+        centring = (state.assessment.error <= 1) | (sigma * now < floor)
+        mu = jnp.where(centring, floor, sigma * now)
+        settling = centring & (now < 3 * floor)
+        correction = jnp.where(settling, 0, scaling.correction(predictor.slack, predictor.dual))
         kappa_target = jnp.where(centring, 0, state.kappa - mu + predictor.tau * predictor.kappa)
         return _Aim(jnp.where(centring, 1, 1 - sigma), slack - mu * scaling.dual_inverse() + correction, kappa_target, centring)
 

@@ -220,11 +220,11 @@ class _Run:
 
     def _reset(self, slack: Array, values: Array) -> Array:
         """A slack below its inequality's value is raised to it, which lowers both violation and barrier."""
-        return jnp.where(self.scaled.on & self.rows.mask(self.rows.ineq) & (values > slack), values, slack)
+        return jnp.where(self.scaled.on & self.rows.mask(self.rows.ineq) & (values > slack + eps(slack) ** 0.5), values, slack)
 
     def _damping(self, mu: Array) -> Array:
         """A slight pull towards the bounds. Without it the barrier drives x to infinity where f is flat."""
-        return jnp.where(self.scaled.target_mu > 0, 0, _DAMPING * mu) * (self.scaled.on & ~self.elastic)
+        return jnp.where((self.scaled.target_mu > 0) | (mu < self.request.tol), 0, _DAMPING * mu) * (self.scaled.on & ~self.elastic)
 
     def _measure(self, state: _State, objective: Array, values: Array, slack: Array) -> Measures:
         """The merit is the barrier function, restoration's objective, or at a saddle the Lagrangian."""

@@ -11,7 +11,7 @@ from ipmjax._kkt.inertia import irregular
 from ipmjax._kkt.matrices import Jacobian, Hessian
 from ipmjax._kkt.system import System
 from ipmjax._linalg import by_precision, eps, huge, largest, positive_or, rounding
-from ipmjax._methods.method import Request
+from ipmjax._methods.method import Request, pair_share
 from ipmjax._problems.problem import Point, Problem
 
 _BOUND_PUSH = 1e-2
@@ -57,12 +57,12 @@ def push_inside(problem: Problem, x: Array, push: Array | float = _BOUND_PUSH) -
 class Scaled:
     """Each function is scaled so that its derivatives at `x` are between 0.1 and 100.
 
-    Inequalities are relaxed by a tenth of the tolerance if `relaxed`, which gives an interior to those that
-    have none. Rows that are switched off read 0.
+    `slacks` says that the method has slack variables. Inequalities are then relaxed by a tenth of the
+    tolerance, which gives an interior to those that have none. Rows that are switched off read 0.
     """
 
-    def __init__(self, problem: Problem, request: Request, x: Array, relaxed: bool = True) -> None:
-        self.problem, self.request, self.rows = problem, request, problem.rows
+    def __init__(self, problem: Problem, request: Request, x: Array, slacks: bool = True) -> None:
+        self.problem, self.request, self.rows, self.slacks = problem, request, problem.rows, slacks
         rows, raw = problem.rows, self._differentiate(x)
         self.activity = problem.activity(x, raw.values)
         self.on, self.free, self.cones = self.activity
@@ -81,7 +81,7 @@ class Scaled:
         # A unit is 1 in the user's terms or in the scaled ones, whichever is smaller.
         self.objective_unit = jnp.minimum(1, self.objective_scale)
         self.row_unit = jnp.where(self.on, jnp.minimum(1, row_scale), 1)
-        self.relaxation = jnp.where(self.on & rows.mask(rows.ineq), relaxed * 0.1 * request.tol * self.row_unit, 0)
+        self.relaxation = jnp.where(self.on & rows.mask(rows.ineq), slacks * 0.1 * request.tol * self.row_unit, 0)
         self.target_mu = request.target * self.objective_scale
         self.first_model = self._rescale(raw)
 
@@ -158,13 +158,17 @@ class Scaled:
         unit = objective_weight * self.objective_unit + (1 - objective_weight)
         stationarity = jnp.where(self.free, jnp.abs(gradient - model.jacobian.apply_transposed(dual)), 0)
         # Far out, a slope that small can still lower the objective without limit, as for -log x.
-        reach = jnp.maximum(1, 100 * tol * jnp.abs(x))
+        reach = jnp.maximum(1, 2 * jnp.sqrt(tol) * jnp.abs(x))
         dual_terms = magnitudes.apply_transposed(jnp.abs(dual)) + curvature_terms
         dual_allowed = tol * jnp.maximum(unit / reach, jnp.abs(gradient)) + noise * dual_terms
 
         target = objective_weight * self.target_mu
         pair_allowed = tol * jnp.maximum(unit, jnp.abs(gradient @ x) / jnp.maximum(1, cones.degree(x)))
         pair_allowed = jnp.where(target > 0, jnp.maximum(tol, noise) * target, pair_allowed)
+        if self.slacks:
+            pair_allowed *= jnp.where(target > 0, 1, pair_share(x, self.rows))
+        else:  # a slack is a constraint's value, with its rounding error
+            pair_allowed += noise * largest(cones.keep(dual * primal_terms))
         pairs = largest(self.off_centre(slack, dual, target)) / pair_allowed
 
         multiplier_size = jnp.maximum(1, jnp.sum(jnp.abs(dual)) / (100 * jnp.maximum(1, jnp.sum(self.on, dtype=x.dtype))))

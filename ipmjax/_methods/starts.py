@@ -34,9 +34,10 @@ def interior_start(problem: Problem, request: Request, initial_mu: float) -> tup
     dual = jnp.where(cones.paired, cones.apply(lambda values: jnp.maximum(values, 0), dual), dual)
     nearest = cones.split(model.values - dual, jnp.zeros_like(warm.mu))[0]
     stationarity = jnp.where(scaled.free, model.gradient - model.jacobian.apply_transposed(dual), 0)
-    distance = largest(jnp.concatenate([model.values - nearest, stationarity / jnp.maximum(1, largest(model.gradient))]))
+    lengths = jnp.maximum(1, model.jacobian.magnitudes().apply(jnp.maximum(1, jnp.abs(x))))
+    distance = largest(jnp.concatenate([(model.values - nearest) / lengths, stationarity / jnp.maximum(1, largest(model.gradient))]))
     floor = jnp.maximum(warm.mu * scaled.objective_scale, 0.01 * request.tol * scaled.objective_unit)
-    mu = jnp.minimum(jnp.maximum(0.01 * distance**2, floor), initial_mu)
+    mu = jnp.minimum(jnp.maximum((10 if rows.cones else 0.1) * distance**2, floor), initial_mu)
     mu = jnp.where(scaled.target_mu > 0, scaled.target_mu, mu)
     slack, paired_dual = cones.split(model.values - dual, mu)
     return scaled, *select(warm.usable, (Point(x, slack, cones.keep(paired_dual, dual)), mu), cold)

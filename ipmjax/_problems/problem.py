@@ -1,13 +1,14 @@
 """The one form that methods and the derivative rule see."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._cones.product import Cones
+from ipmjax._control import gate
 from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
 from ipmjax._rows import Rows
 
@@ -60,6 +61,10 @@ class Problem(eqx.Module):
         """The number of entries in the Hessian, the Jacobian and the Schur complement."""
         rows = self.rows
         return rows.variables * (rows.variables + rows.general) + rows.equalities**2
+
+    def gated(self, usable: Array) -> Self:
+        """Unless `usable`, no derivative reaches the parameters, not even 0 times NaN."""
+        return gate(usable, self)
 
     def box(self, like: Array) -> tuple[Array, Array]:
         unbounded = jnp.full_like(like, jnp.inf)

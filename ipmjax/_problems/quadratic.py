@@ -1,8 +1,13 @@
 """A quadratic program stated as matrices: min x'Px/2 + q'x with Gx <= h and Ax = b."""
 
+import dataclasses
+from typing import Self
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._control import gate
 from ipmjax._kkt.dense import Dense
 from ipmjax._problems.problem import Problem
 
@@ -26,6 +31,11 @@ class QuadraticProblem(Problem):
         if self.P is None:
             return Dense(jnp.zeros((len(x), len(x)), x.dtype))
         return Dense(objective_weight / 2 * (self.P + self.P.T))
+
+    def gated(self, usable: Array) -> Self:
+        """Finite matrices need no gate, and without one those that a batch shares stay shared."""
+        matrices = jax.tree.map(lambda matrix: jnp.where(jnp.isfinite(matrix), matrix, 0), (self.P, self.G, self.A))
+        return dataclasses.replace(gate(usable, self), **dict(zip("PGA", matrices, strict=True)))
 
     @property
     def degrees(self) -> tuple[float, float]:

@@ -1,0 +1,113 @@
+import re
+import socket
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import ipmjax
+from benchmarks.workloads import cone_projection, hs71, pendulum, random_qps
+from tests.helpers import close, output_of, python, squared
+
+SPREAD, SHARED = PartitionSpec("batch"), PartitionSpec()
+SOLVES = {
+    "minimize": lambda p: hs71(jnp.array([25, 40], p.dtype) + p),
+    "solve_qp": lambda p: ipmjax.solve_qp(np.eye(2, dtype=p.dtype), -p, [1, 1], 1, lb=0, smoothing=0.01),
+    "solve_trajectory": lambda p: pendulum(p, 5),
+}
+
+
+def loss(solve, weight, points):
+    return sum(map(squared, jax.tree.leaves(jax.vmap(solve)(weight * points).x)))
+
+
+@pytest.mark.parametrize("name", SOLVES)
+def test_shard_map_communicates_only_outside_the_solver(name):
+    mesh, points = jax.make_mesh((4,), ("batch",)), np.random.default_rng(0).uniform(size=(600, 2))
+    total = lambda weight, points: jax.lax.psum(loss(SOLVES[name], weight, points), "batch")
+    sharded = jax.shard_map(total, mesh=mesh, in_specs=(SHARED, SPREAD), out_specs=SHARED)
+    with jax.set_mesh(mesh):
+        arguments = jnp.array(1.5), jax.device_put(points, NamedSharding(mesh, SPREAD))
+        compiled = jax.jit(jax.value_and_grad(sharded)).lower(*arguments).compile()
+        result = np.array(compiled(*arguments))
+    close(result, jax.jit(jax.value_and_grad(lambda weight: loss(SOLVES[name], weight, points)))(1.5))
+    loops = compiled.as_text().split("\nENTRY")[0]
+    assert "while(" in loops and not re.search(r" (all-reduce|all-gather|all-to-all|collective-permute)", loops)
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_a_sharded_batch_in_plain_vmap(axis_type):
+    mesh, p = jax.make_mesh((4,), ("batch",), (axis_type,)), np.linspace(1, 4, 400)
+    root = lambda p: ipmjax.minimize(lambda x: -x, 0.0, ineq=lambda x: p - x**2).x
+    value, slope = jax.jit(jax.vmap(jax.value_and_grad(root)))(jax.device_put(p, NamedSharding(mesh, SPREAD)))
+    close([value, slope], [p**0.5, 0.5 * p**-0.5])
+
+
+def test_two_processes_on_loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    workers = [python("-m", "tests.distributed_worker", port, rank) for rank in (0, 1)]
+    try:
+        assert [output_of(worker).splitlines()[-1] for worker in workers] == ["12.000 6.000"] * 2
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+def test_large_batches_do_not_deadlock_lapack():
+    """jaxlib 0.10.2 can hang on two cores when two batched LAPACK calls run at once."""
+    program = """
+import jax, numpy as np, ipmjax
+from benchmarks.workloads import random_qps
+jax.config.update("jax_enable_x64", True)
+data = random_qps(256, 50, 100, 10)
+gradient = jax.jit(jax.grad(lambda data: (jax.vmap(ipmjax.solve_qp)(*data).x ** 2).sum()))
+print(all(np.isfinite(gradient(data)[1]).all() for _ in range(50)))
+"""
+    assert output_of(python("-c", program)).strip() == "True"
+
+
+def test_working_memory_does_not_grow_with_the_batch():
+    def memory(batch):
+        solve = jax.jit(jax.vmap(lambda *data: ipmjax.solve_qp(*data).x))
+        return solve.lower(*random_qps(batch, 10, 20, 3)).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(10_000) <= 1.1 * memory(1000)
+
+
+def test_empty_batch():
+    assert jax.vmap(hs71)(jnp.zeros((0, 2))).x.shape == (0, 4)
+
+
+def with_method(method):
+    return lambda p: ipmjax.minimize(lambda x: squared(x - p), p, ineq=lambda x: 1 - x.sum(), method=method)
+
+
+LOWERED = SOLVES | {
+    "soc": cone_projection,
+    "psd": lambda p: ipmjax.minimize(lambda x: p @ x, p, psd=lambda x: jnp.eye(2, dtype=p.dtype) + jnp.outer(x, p)),
+    "solve_lp": lambda p: ipmjax.solve_lp(jnp.tile(p, 10), lb=0, ub=1),
+    "solve_gp": lambda p: ipmjax.solve_gp((p, [[1], [-1]])),
+    "fractional": lambda p: ipmjax.solve_linear_fractional(p, 1, p**2, 1, lb=0, ub=1),
+    "quasiconvex": lambda p: ipmjax.solve_quasiconvex(lambda x, t: t - squared(x - p), p, interval=(-1, 1)),
+    "pareto_front": lambda p: ipmjax.pareto_front(lambda x: (x - p) ** 2, p, weights=np.eye(2)),
+    "central_path": lambda p: ipmjax.central_path(squared, p, mus=p, bounds=(0, 1)),
+    "find_interior": lambda p: ipmjax.find_interior(p, ineq=lambda x: p - x),
+    **{
+        name: with_method(getattr(ipmjax, name)())
+        for name in ("Barrier", "PathFollowing", "LogDomain", "Penalty", "AugmentedLagrangian", "ActiveSet")
+    },
+}
+
+
+@pytest.mark.parametrize("name", LOWERED)
+def test_lowers_for_accelerators(name):
+    function = jax.jit(jax.value_and_grad(lambda points: loss(LOWERED[name], 1, points)))
+    with jax.enable_x64(False):
+        text = jax.export.export(function, platforms=("cuda", "tpu"))(jnp.ones((3, 2), jnp.float32)).mlir_module()
+    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*(callback|lapack)|xf64>", text)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert all("HIGHEST" in line for line in products)
