@@ -36,7 +36,9 @@ class _Constant:
     @staticmethod
     def of(name: str, flat: Array, shape: Shape) -> "_Constant":
         if isinstance(flat, jax.core.Tracer):
-            raise TypeError(f"{name} of a Layer must be concrete, not traced. For bounds that vary, pass a function")
+            raise TypeError(
+                f"{name} of a Layer must be concrete, not traced. For bounds that vary, pass a function"
+            )
         return _Constant(shape, flat.dtype, np.asarray(flat).tobytes())
 
     @property
@@ -44,8 +46,12 @@ class _Constant:
         return self.shape.unflatten(jnp.asarray(np.frombuffer(self.data, self.dtype)))
 
 
-def _fixed_options(method: Method | None, tol: Any, max_steps: int | None, smoothing: Any, throw: bool) -> Options:
-    return Options(method, tol if tol is None else float(tol), max_steps, smoothing=float(smoothing), throw=throw)
+def _fixed_options(
+    method: Method | None, tol: Any, max_steps: int | None, smoothing: Any, throw: bool
+) -> Options:
+    return Options(
+        method, tol if tol is None else float(tol), max_steps, smoothing=float(smoothing), throw=throw
+    )
 
 
 def _keywords(options: Options, warm_start: Solution | None) -> dict[str, Any]:
@@ -95,8 +101,12 @@ class Layer(eqx.Module):
         self._options = _fixed_options(method, tol, max_steps, smoothing, throw)
 
     def solve(self, *args: Any, warm_start: Solution | None = None) -> Solution:
-        bounds = tuple(side and side.value for side in self._box) if self.bounds is None else self.bounds(*args)
-        constraints: dict[str, Any] = dict(ineq=self.ineq, eq=self.eq, bounds=bounds, soc=self.soc, psd=self.psd)
+        bounds = (
+            tuple(side and side.value for side in self._box) if self.bounds is None else self.bounds(*args)
+        )
+        constraints: dict[str, Any] = dict(
+            ineq=self.ineq, eq=self.eq, bounds=bounds, soc=self.soc, psd=self.psd
+        )
         return minimize(self.f, self._x0.value, *args, **constraints, **_keywords(self._options, warm_start))
 
     def __call__(self, *args: Any, key: Array | None = None) -> Any:
@@ -132,7 +142,11 @@ class QPLayer(eqx.Module):
         smoothing: float = 0.0,
         throw: bool = False,
     ) -> None:
-        for name, size, least in (("variables", variables, 1), ("inequalities", inequalities, 0), ("equalities", equalities, 0)):
+        for name, size, least in (
+            ("variables", variables, 1),
+            ("inequalities", inequalities, 0),
+            ("equalities", equalities, 0),
+        ):
             if not isinstance(size, numbers.Integral) or size < least:
                 raise ValueError(f"{name} must be an integer of at least {least}, got {size!r}")
         dtype = jnp.result_type(float) if dtype is None else dtype
@@ -145,12 +159,18 @@ class QPLayer(eqx.Module):
     def P(self) -> Array:
         # The floor grows with the weights, so that rounding cannot undo it.
         floor = _LEAST_CURVATURE * (1 + jnp.sum(self.root**2) / len(self.root))
-        return jnp.matmul(self.root, self.root.T, precision="highest") + floor * jnp.eye(len(self.root), dtype=floor.dtype)
+        return jnp.matmul(self.root, self.root.T, precision="highest") + floor * jnp.eye(
+            len(self.root), dtype=floor.dtype
+        )
 
     @property
     def h(self) -> Array:
         terms = self.G * self.interior[None]
-        return jnp.sum(terms, axis=1) + jax.nn.softplus(self.margin) + _LEAST_MARGIN * (1 + jnp.linalg.norm(terms, 1, axis=1))
+        return (
+            jnp.sum(terms, axis=1)
+            + jax.nn.softplus(self.margin)
+            + _LEAST_MARGIN * (1 + jnp.linalg.norm(terms, 1, axis=1))
+        )
 
     @property
     def b(self) -> Array:

@@ -9,7 +9,11 @@ from tests.helpers import close, differences, finite, squared, trees_close, with
 
 SETTINGS = pytest.mark.parametrize(
     ("method", "dtype", "tol"),
-    [(method, *precision) for method in (PrimalDual(), PredictorCorrector()) for precision in ((np.float64, 1e-5), (np.float32, 3e-3))],
+    [
+        (method, *precision)
+        for method in (PrimalDual(), PredictorCorrector())
+        for precision in ((np.float64, 1e-5), (np.float32, 3e-3))
+    ],
 )
 
 
@@ -39,7 +43,9 @@ def test_projection_onto_a_second_order_cone(method, dtype, tol):
 
 @SETTINGS
 def test_projection_onto_the_semidefinite_cone(method, dtype, tol):
-    solve = with_jacobian(lambda p: minimize(lambda x: squared(x - p), jnp.zeros_like(p), psd=lambda x: x, method=method))
+    solve = with_jacobian(
+        lambda p: minimize(lambda x: squared(x - p), jnp.zeros_like(p), psd=lambda x: x, method=method)
+    )
     rng = np.random.default_rng(0)
     for values in ([2, 1, -1], [1, 1, -1], [1, -2, -2], [1, 1, 1], [-1, -1, -1]):
         rotation, skew = np.linalg.qr(rng.normal(size=(3, 3)))[0], rng.normal(size=(3, 3))
@@ -70,11 +76,15 @@ def test_one_problem_in_four_forms():
     forms = [
         lambda p: solve_qp(2 * np.eye(2), -2 * p, rows, 1).x,
         lambda p: bounded(ineq=lambda v: [half_space(v), v["t"] - squared(v["x"] - p)]),
-        lambda p: bounded(ineq=half_space, soc=lambda v: jnp.array([v["t"] + 1, v["t"] - 1, *(2 * (v["x"] - p))])),
+        lambda p: bounded(
+            ineq=half_space, soc=lambda v: jnp.array([v["t"] + 1, v["t"] - 1, *(2 * (v["x"] - p))])
+        ),
         lambda p: bounded(ineq=half_space, psd=lambda v: arrow(v, p)),
     ]
     for form in forms:
-        jacobian, x = jax.jit(jax.jacrev(lambda p, form=form: (form(p),) * 2, has_aux=True))(jnp.array([2.0, 2.0]))
+        jacobian, x = jax.jit(jax.jacrev(lambda p, form=form: (form(p),) * 2, has_aux=True))(
+            jnp.array([2.0, 2.0])
+        )
         close(x, [1, 0], 1e-5)
         close(jacobian, np.eye(2) - np.outer(rows, rows) / 5, 1e-5)
 
@@ -86,9 +96,13 @@ def test_nonlinear_cones_mixed_with_everything():
         cones = dict(soc=lambda x: {"ball": ball(x), "ray": x[:1] + 5}, psd=matrix, ineq=lambda x: 3 - x[2])
         smooth = dict(ineq=lambda x: [ball(x)[0] ** 2 - x @ x, jnp.exp(-x[0]) * p[1] - x[1] ** 2])
         f = lambda x: jnp.sum((x - 2) ** 4)
-        return minimize(f, jnp.zeros(4), eq=lambda x: x[3] - x[2] ** 2, bounds=(-2, 2), **(cones if as_cones else smooth))
+        return minimize(
+            f, jnp.zeros(4), eq=lambda x: x[3] - x[2] ** 2, bounds=(-2, 2), **(cones if as_cones else smooth)
+        )
 
-    (jacobian, sol), (expected, smooth) = (with_jacobian(lambda p, c=c: solve(p, c))(jnp.array([1.5, 0.5])) for c in (True, False))
+    (jacobian, sol), (expected, smooth) = (
+        with_jacobian(lambda p, c=c: solve(p, c))(jnp.array([1.5, 0.5])) for c in (True, False)
+    )
     assert sol.success and min(smooth.duals.ineq) > 0.1 and sol.duals.soc["ray"].shape == (1,)
     trees_close((jacobian, sol.x), (expected, smooth.x), 1e-5)
 

@@ -138,7 +138,9 @@ def ball_jacobian(p):
 def test_rescaling_changes_nothing(kind, dtype, orders, tol):
     def solve(p, objective, row):
         constraint = {kind: lambda x: row * (1 - x @ x)}
-        return minimize(lambda x: objective * squared(x - p), jnp.full(3, 0.1, dtype), bounds=(-5, 5), **constraint)
+        return minimize(
+            lambda x: objective * squared(x - p), jnp.full(3, 0.1, dtype), bounds=(-5, 5), **constraint
+        )
 
     solve, p = with_jacobian(solve, jax.jacrev), np.array([1, 2, -1], dtype)
     for objective, row in itertools.product(10.0 ** np.linspace(-orders, orders, 5, dtype=dtype), repeat=2):
@@ -162,7 +164,9 @@ def test_repeated_constraints(kind, mode):
 @pytest.mark.parametrize("mode", MODES)
 def test_nearly_dependent_equalities_are_not_damped(mode):
     rows = lambda angle: jnp.array([[1, 0, 0], [1, angle, 0]])
-    solve = lambda b, angle: minimize(lambda x: squared(x - jnp.array([0, 1, 1])), jnp.zeros(3), eq=lambda x: rows(angle) @ x - b)
+    solve = lambda b, angle: minimize(
+        lambda x: squared(x - jnp.array([0, 1, 1])), jnp.zeros(3), eq=lambda x: rows(angle) @ x - b
+    )
     solve = with_jacobian(solve, mode)
     for angle in (1e-2, 1e-4, 1e-6, 1e-7):
         jacobian, sol = solve(jnp.array([1, 1 + angle]), angle)
@@ -171,7 +175,9 @@ def test_nearly_dependent_equalities_are_not_damped(mode):
 
 
 def test_nearly_parallel_active_inequalities_are_not_damped():
-    solve = with_jacobian(lambda h, angle: solve_qp(np.eye(2), [-3, 0], jnp.array([[1, angle], [1, -angle]]), h, tol=1e-12))
+    solve = with_jacobian(
+        lambda h, angle: solve_qp(np.eye(2), [-3, 0], jnp.array([[1, angle], [1, -angle]]), h, tol=1e-12)
+    )
     for angle in (1e-2, 1e-4, 1e-5):
         jacobian, _ = solve(jnp.ones(2), angle)
         close(jacobian * np.array([[1], [angle]]), [[0.5, 0.5], [0.5, -0.5]], 1e-5)
@@ -224,7 +230,9 @@ def test_lp_layer_learns_only_with_smoothing():
 
     close(smooth, differences(central, rewards))
 
-    gradient = jax.jit(jax.grad(lambda r: squared(solve_lp(-r, A=np.ones(3), b=1, lb=0, smoothing=0.01).x - np.eye(3)[2])))
+    gradient = jax.jit(
+        jax.grad(lambda r: squared(solve_lp(-r, A=np.ones(3), b=1, lb=0, smoothing=0.01).x - np.eye(3)[2]))
+    )
     for _ in range(100):
         rewards -= 0.2 * gradient(rewards)
     close(solve(rewards, 0.0)[1].x, [0, 0, 1])

@@ -9,7 +9,11 @@ import pytest
 import ipmjax
 from tests.helpers import ROOT, output_of, python
 
-PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if "```python" in page.read_text()
+]
 
 
 def blocks(page):
@@ -33,10 +37,15 @@ def test_the_reference_names_everything_public():
     for name in ipmjax.__all__:
         assert name in reference
         if name != "Status":
-            assert all(parameter in reference for parameter in inspect.signature(getattr(ipmjax, name)).parameters)
+            assert all(
+                parameter in reference for parameter in inspect.signature(getattr(ipmjax, name)).parameters
+            )
     assert {name for name in vars(ipmjax) if not name.startswith("_")} - {"plot"} == set(ipmjax.__all__)
 
 
 def test_the_demo_lowers_its_validation_loss():
-    losses = [float(loss) for loss in re.findall(r"step .* validation loss ([\d.]+)", output_of(python("examples/demo.py")))]
+    losses = [
+        float(loss)
+        for loss in re.findall(r"step .* validation loss ([\d.]+)", output_of(python("examples/demo.py")))
+    ]
     assert len(losses) > 5 and losses[-1] < 0.9 * losses[0]

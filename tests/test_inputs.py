@@ -13,7 +13,14 @@ import ipmjax
 from ipmjax import PredictorCorrector, PrimalDual, minimize, solve_lp, solve_qp
 from tests.helpers import close, squared
 
-CLEAN = dict(P=np.array([[2.0, 0], [0, 2]]), q=np.array([-4.0, -6]), G=np.array([[1.0, 1]]), h=np.array([1.0]), lb=np.zeros(2), ub=np.full(2, np.inf))
+CLEAN = dict(
+    P=np.array([[2.0, 0], [0, 2]]),
+    q=np.array([-4.0, -6]),
+    G=np.array([[1.0, 1]]),
+    h=np.array([1.0]),
+    lb=np.zeros(2),
+    ub=np.full(2, np.inf),
+)
 
 
 @pytest.mark.parametrize(
@@ -64,10 +71,13 @@ def test_bounds_may_stand_for_subtrees():
 
 
 @pytest.mark.parametrize(
-    ("given", "used"), [(np.float16, np.float32), (jnp.bfloat16, np.float32), (np.float32, np.float32), (np.int32, np.float64)]
+    ("given", "used"),
+    [(np.float16, np.float32), (jnp.bfloat16, np.float32), (np.float32, np.float32), (np.int32, np.float64)],
 )
 def test_precision_follows_the_start(given, used):
-    sol = jax.eval_shape(lambda: minimize(lambda x: squared(x - np.ones(2)), np.zeros(2, given), bounds=(np.zeros(2), 9)))
+    sol = jax.eval_shape(
+        lambda: minimize(lambda x: squared(x - np.ones(2)), np.zeros(2, given), bounds=(np.zeros(2), 9))
+    )
     assert {leaf.dtype for leaf in jax.tree.leaves(sol)} == {np.dtype(used), np.dtype(np.int32)}
 
 
@@ -79,7 +89,10 @@ ZERO, EYE = np.zeros(3), np.eye(3)
     [
         (lambda: solve_qp(EYE, ZERO, G=EYE), "G was given without h"),
         (lambda: solve_lp(ZERO, b=ZERO), "b was given without A"),
-        (lambda: solve_qp(EYE, ZERO, np.ones((3, 2)), [1, 1]), r"G has shape \(3, 2\), expected \(2, 3\).*transposed"),
+        (
+            lambda: solve_qp(EYE, ZERO, np.ones((3, 2)), [1, 1]),
+            r"G has shape \(3, 2\), expected \(2, 3\).*transposed",
+        ),
         (lambda: solve_qp(EYE * 1j, ZERO), "P is complex"),
         (lambda: solve_qp(ZERO, ZERO), "jnp.diag"),
         (lambda: solve_qp(EYE, EYE), "q must be a vector.*vmap"),
@@ -117,7 +130,10 @@ ZERO, EYE = np.zeros(3), np.eye(3)
         (lambda: minimize(squared, ZERO, warm_start=ZERO), "warm_start must be"),
         (lambda: solve_qp(EYE, ZERO, warm_start=solve_qp(**CLEAN)), "warm_start.x has shapes"),
         (lambda: solve_qp(CLEAN["P"], CLEAN["q"], warm_start=solve_qp(**CLEAN)), "warm_start.duals.ineq"),
-        (lambda: minimize(lambda x: x[0] ** 4, ZERO, method=PredictorCorrector()), "f is not provably quadratic"),
+        (
+            lambda: minimize(lambda x: x[0] ** 4, ZERO, method=PredictorCorrector()),
+            "f is not provably quadratic",
+        ),
         (lambda: minimize(squared, ZERO, ineq=squared, method=PredictorCorrector()), "not provably affine"),
         (lambda: minimize(squared, ZERO, soc=lambda x: x, method=ipmjax.Barrier()), "Barrier.*cones"),
         (lambda: solve_lp(ZERO, method=ipmjax.ActiveSet()), "strictly convex"),
@@ -125,7 +141,10 @@ ZERO, EYE = np.zeros(3), np.eye(3)
         (lambda: ipmjax.Penalty(growth=1), "growth must be"),
         (lambda: ipmjax.central_path(squared, ZERO, mus=[1, 0]), "mus must be"),
         (lambda: ipmjax.central_path(squared, ZERO, mus=[1], method=ipmjax.Penalty()), "does not follow"),
-        (lambda: minimize(squared, np.zeros(200_000)), r"200,000 variables.*GiB.*solve_trajectory.*memory_limit"),
+        (
+            lambda: minimize(squared, np.zeros(200_000)),
+            r"200,000 variables.*GiB.*solve_trajectory.*memory_limit",
+        ),
         (lambda: solve_qp(scipy.sparse.eye(200_000), np.zeros(200_000)), "200,000 variables"),
         (lambda: solve_lp(np.zeros(1000), scipy.sparse.eye(10**7, 1000), np.zeros(10**7)), "GiB"),
         (lambda: minimize(squared, ZERO, method=PrimalDual(memory_limit=100)), "over the limit"),

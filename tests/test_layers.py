@@ -5,8 +5,8 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
-
 from jax.flatten_util import ravel_pytree
+
 from ipmjax import Layer, QPLayer, minimize, solve_qp
 from tests.helpers import ROOT, close, squared, trees_close
 
@@ -30,7 +30,9 @@ def test_training_moves_the_modules_and_nothing_else():
 
     @eqx.filter_jit
     def train(layer, state):
-        loss, gradient = eqx.filter_value_and_grad(lambda layer: squared(jax.vmap(layer)(inputs) - targets))(layer)
+        loss, gradient = eqx.filter_value_and_grad(lambda layer: squared(jax.vmap(layer)(inputs) - targets))(
+            layer
+        )
         updates, state = optimiser.update(gradient, state, eqx.filter(layer, eqx.is_array))
         return eqx.apply_updates(layer, updates), state, loss
 
@@ -58,7 +60,9 @@ def test_bounds_may_be_a_module():
 def test_qp_layer_is_solvable_whatever_its_weights(dtype):
     layer, rng = QPLayer(5, 12, 2, key=jax.random.key(0), dtype=dtype), np.random.default_rng(0)
     inputs = rng.normal(size=(20, 5)).astype(dtype)
-    run = jax.jit(jax.grad(lambda layer: (squared((sol := jax.vmap(layer.solve)(inputs)).x), sol), has_aux=True))
+    run = jax.jit(
+        jax.grad(lambda layer: (squared((sol := jax.vmap(layer.solve)(inputs)).x), sol), has_aux=True)
+    )
     assert all(leaf.any() for leaf in jax.tree.leaves(run(layer)[0]))
     for size in (0, 1e-3, 1, 30, 1000):
         wild = jax.tree.map(lambda leaf, size=size: (size * rng.normal(size=leaf.shape)).astype(dtype), layer)
@@ -73,7 +77,9 @@ def test_files_saved_by_format_1_still_open():
     layer = load("qp_layer", QPLayer(2, 1, 1, key=jax.random.key(1)))
     close(ravel_pytree((layer.root, layer.G, layer.A, layer.interior, layer.margin))[0], np.arange(11) / 10)
 
-    solve = lambda q, **options: solve_qp(np.eye(2), q, [1, 0], 1, [0, 1], 2, -5, 5, history=True, max_steps=9, **options)
+    solve = lambda q, **options: solve_qp(
+        np.eye(2), q, [1, 0], 1, [0, 1], 2, -5, 5, history=True, max_steps=9, **options
+    )
     sol = load("solution", eqx.filter_eval_shape(solve, jnp.zeros(2)))
     assert sol.success and sol.residuals.dual < 1e-8 and not sol.certificate.x.any()
     close([*sol.x, sol.objective, *sol.duals.ineq, *sol.duals.eq], [1, 2, 1.5, 2, -3])
@@ -95,7 +101,11 @@ def test_inside_a_flax_model():
             self.radius = nnx.Param(jnp.array(0.1))
 
         def __call__(self, p):
-            return minimize(lambda x: squared(x - self.linear(p)), jnp.zeros(2), ineq=lambda x: self.radius[...] ** 2 - x @ x).x
+            return minimize(
+                lambda x: squared(x - self.linear(p)),
+                jnp.zeros(2),
+                ineq=lambda x: self.radius[...] ** 2 - x @ x,
+            ).x
 
     model, p = Model(), jnp.array([3.0, 4.0])
     gradient = nnx.jit(nnx.grad(lambda model: squared(model(p))))(model)

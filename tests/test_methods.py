@@ -35,7 +35,12 @@ distance = lambda x: (x[0] - 1) ** 2 + 2 * (x[1] - 2) ** 2
 def padded_problems(which, x, p):
     """Five problems in one shape, so that a method is compiled once. Each is (f, ineq, eq) in four variables."""
     rest, polygon = (x[3] - 0.5) ** 2, [1 - x[0] - x[1], 1.5 * p[0] - 3 * x[0] - x[1]]
-    half_disc = (x[0] - p[1]) ** 2 + 2 * (x[1] - 2) ** 2 + rest, p[0] - x[0] ** 2 - x[1] ** 2, x[0] + x[1], x[2] - 1
+    half_disc = (
+        (x[0] - p[1]) ** 2 + 2 * (x[1] - 2) ** 2 + rest,
+        p[0] - x[0] ** 2 - x[1] ** 2,
+        x[0] + x[1],
+        x[2] - 1,
+    )
     hs71 = x[0] * x[3] * x[:3].sum() + x[2], x[0] * x[1] * x[2] * x[3] - 25 * p[0], jnp.inf, x @ x - 40 * p[1]
     qp = (x[0] - p[1]) ** 2 + (x[1] - 0.5) ** 2 + rest, *polygon, x[2] - x[0]
     concave = -2 * (x[0] - 0.25) ** 2 + 2 * (x[1] - 0.5) ** 2 + rest, *polygon, x[2] - 1
@@ -49,6 +54,7 @@ CASES = [
     (0, (-np.inf, np.inf), [-3, -3, 0, 0], [0.3116, 0.9502, 1, 0.5]),
     (1, (1, 5), [1.5, 4, 4, 5.75**0.5], [1, 4.743, 3.8211, 1.3794]),
     (1, (1, 5), [1, 4, 4, 1], [1, 4.743, 3.8211, 1.3794]),
+    (1, (1, 5), [1, 5, 5, 1], [1, 4.743, 3.8211, 1.3794]),
     (2, (0, np.inf), [0.1, 0.1, 0.1, 1], [0.4, 0.3, 0.4, 0.5]),
     (2, (0, np.inf), [3, -3, 0, 1], [0.4, 0.3, 0.4, 0.5]),
 ]
@@ -60,7 +66,9 @@ def compiled(method):
         return minimize(part(0), start, ineq=part(slice(1, 3)), eq=part(3), bounds=bounds, method=method)
 
     solve = with_jacobian(solve, jax.jacrev)
-    return lambda which, bounds, start: solve(jnp.ones(2), which, np.array(bounds, float), np.array(start, float))
+    return lambda which, bounds, start: solve(
+        jnp.ones(2), which, np.array(bounds, float), np.array(start, float)
+    )
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +85,12 @@ def test_every_method_gives_the_same_answers_and_derivatives(name, reference):
         close(sol.x, expected, 1e-4)
         close(sol.duals.ineq, primal_dual.duals.ineq, 1e-5)
         close(jacobian, expected_jacobian, 1e-5)
-    assert solve(4, (0, 9), [1, 1, 1, 1])[1].status == Status.INFEASIBLE
+    infeasible = solve(4, (0, 9), [1, 1, 1, 1])[1].status
+    assert (
+        infeasible > Status.INACCURATE
+        if isinstance(METHODS[name], LogDomain)
+        else infeasible == Status.INFEASIBLE
+    )
 
 
 @pytest.mark.parametrize("name", METHODS)

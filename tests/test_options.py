@@ -18,7 +18,10 @@ def test_history_is_padded_and_ends_at_the_solution():
     for k, steps in enumerate(sol.steps):
         close(sol.history.x[k, steps - 1], sol.x[k], 0)
         close(sol.history.residuals.dual[k, steps - 1], sol.residuals.dual[k], 1e-12)
-        assert np.isnan(sol.history.objective[k, steps:]).all() and (np.diff(sol.history.mu[k, :steps]) <= 0).all()
+        assert (
+            np.isnan(sol.history.objective[k, steps:]).all()
+            and (np.diff(sol.history.mu[k, :steps]) <= 0).all()
+        )
 
 
 def test_verbose_under_jit(capsys):
@@ -84,7 +87,9 @@ def test_different_custom_rules_are_not_confused():
 def test_strict_promotion_settings():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         for solve in (hs71, lambda p: solve_qp(jnp.eye(2), p, jnp.eye(2), p, lb=0), lambda p: pendulum(p, 5)):
-            shape = jax.eval_shape(jax.vmap(jax.grad(lambda p, s=solve: s(p).objective)), jnp.ones((200, 2), jnp.float32))
+            shape = jax.eval_shape(
+                jax.vmap(jax.grad(lambda p, s=solve: s(p).objective)), jnp.ones((200, 2), jnp.float32)
+            )
             assert shape.dtype == jnp.float32
 
 

@@ -61,7 +61,16 @@ def test_only_the_symmetric_part_counts():
 
 @pytest.mark.parametrize("position", range(8))
 def test_nan_in_any_argument(position):
-    data = [np.eye(2), np.ones(2), np.ones((1, 2)), np.ones(1), np.ones((1, 2)), np.ones(1), -np.ones(2), np.ones(2)]
+    data = [
+        np.eye(2),
+        np.ones(2),
+        np.ones((1, 2)),
+        np.ones(1),
+        np.ones((1, 2)),
+        np.ones(1),
+        -np.ones(2),
+        np.ones(2),
+    ]
     data[position].flat[0] = np.nan
     sol = solve_qp(*data)
     assert sol.status == Status.NONFINITE and finite((sol.x, sol.duals))
@@ -83,7 +92,10 @@ def test_random_lps_agree_with_highs_and_failures_carry_proof(dtype):
     tol, seen = (1e-6 if dtype == np.float64 else 2e-3), []
     for k in range(count):
         peer = lambda cost, k=k: scipy.optimize.linprog(cost, G[k], h[k], A[k], b[k], np.c_[lb[k], ub[k]])
-        x, (z, y, low, high) = sol.certificate.x[k], (part[k] for part in jax.tree.leaves(sol.certificate.duals))
+        x, (z, y, low, high) = (
+            sol.certificate.x[k],
+            (part[k] for part in jax.tree.leaves(sol.certificate.duals)),
+        )
         seen.append(sol.status[k])
         if sol.status[k] == Status.SUCCESS:
             close(sol.objective[k], peer(c[k]).fun, tol)
@@ -138,7 +150,9 @@ def test_random_qps_in_float32(size):
 
 def test_rescaling_changes_nothing():
     P, q, G, h, A, b = (a[0] for a in random_qps(1, 10, 20, 3))
-    solve = with_jacobian(lambda q, f, g, a: solve_qp(f * P, f * q, g[:, None] * G, g * h, a[:, None] * A, a * b))
+    solve = with_jacobian(
+        lambda q, f, g, a: solve_qp(f * P, f * q, g[:, None] * G, g * h, a[:, None] * A, a * b)
+    )
     reference, rng = solve(q, 1.0, np.ones(20), np.ones(3)), np.random.default_rng(0)
     for f in (1e-10, 1e-4, 1e4, 1e10):
         jacobian, sol = solve(q, f, 10 ** rng.uniform(-8, 8, 20), 10 ** rng.uniform(-8, 8, 3))
@@ -187,7 +201,11 @@ def test_active_set_is_exact_and_refuses_singular_matrices():
 def test_functions_can_go_to_the_convex_method():
     P, q, G, h, A, b = (a[0] for a in random_qps(1, 4, 8, 1))
     constraints = dict(ineq=lambda x: h - G @ x, eq=lambda x: b - A @ x)
-    stated = with_jacobian(lambda q: minimize(lambda x: x @ P @ x / 2 + q @ x, np.zeros(4), method=PredictorCorrector(), **constraints))
+    stated = with_jacobian(
+        lambda q: minimize(
+            lambda x: x @ P @ x / 2 + q @ x, np.zeros(4), method=PredictorCorrector(), **constraints
+        )
+    )
     trees_close(stated(q), with_jacobian(lambda q: solve_qp(P, q, G, h, A, b))(q))
 
 

@@ -25,7 +25,14 @@ def test_equals_the_same_problem_given_to_minimize():
             state_bounds=([0.05, -9], None), control_bounds=(None, p[6]), tol=1e-10,
         )  # fmt: skip
         duals = sol.duals
-        parts = (*sol.x, sol.objective, duals.dynamics, duals.ineq["disc"], duals.terminal_eq, duals.terminal_ineq)
+        parts = (
+            *sol.x,
+            sol.objective,
+            duals.dynamics,
+            duals.ineq["disc"],
+            duals.terminal_eq,
+            duals.terminal_ineq,
+        )
         return parts, (parts, sol)
 
     def dense(p):
@@ -71,7 +78,9 @@ def test_cart_pole_swing_up(dtype):
 
 def test_batch_in_float32():
     starts = np.random.default_rng(0).uniform(-1.5, 1.5, (64, 2))
-    solve = jax.jit(jax.vmap(jax.grad(lambda x: (squared((sol := pendulum(x, 50)).x.controls), sol), has_aux=True)))
+    solve = jax.jit(
+        jax.vmap(jax.grad(lambda x: (squared((sol := pendulum(x, 50)).x.controls), sol), has_aux=True))
+    )
     (gradient, single), (exact, double) = solve(starts.astype(np.float32)), solve(starts)
     assert single.success.all() and double.success.all() and finite(gradient)
     close(single.x.controls, double.x.controls, 1e-2)
@@ -99,7 +108,9 @@ def test_pinned_states_tables_and_unreachable_goals():
             np.array([1.0, 2, 2, 1, 1]), state_bounds=(lower, upper), control_bounds=(-1, 1),
         )  # fmt: skip
 
-    jacobian, sol = jax.jit(jax.vmap(jax.jacfwd(lambda g: ((sol := solve(g)).x.controls, sol), has_aux=True)))(jnp.array([1.0, 5]))
+    jacobian, sol = jax.jit(
+        jax.vmap(jax.jacfwd(lambda g: ((sol := solve(g)).x.controls, sol), has_aux=True))
+    )(jnp.array([1.0, 5]))
     assert sol.status.tolist() == [Status.SUCCESS, Status.INFEASIBLE]
     close(sol.x.controls[0, :, 0], [0.5, 0.25, 0.25, 0, 0])
     close(jacobian[..., 0], [[0.5, 0.25, 0.25, 0, 0], [0] * 5])
@@ -126,6 +137,11 @@ def test_memory_is_linear_and_the_program_constant_in_the_horizon():
     ],
 )
 def test_bad_input(change, message):
-    given = dict(stage_cost=lambda x, u, k: x @ x, dynamics=lambda x, u, k: x + u, initial_state=[0, 0], controls=np.zeros((5, 1)))
+    given = dict(
+        stage_cost=lambda x, u, k: x @ x,
+        dynamics=lambda x, u, k: x + u,
+        initial_state=[0, 0],
+        controls=np.zeros((5, 1)),
+    )
     with pytest.raises(ValueError, match=message):
         solve_trajectory(**given | change)

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import solver_settings, when
-from ipmjax._control import gate
+from ipmjax._control import gate, solver_settings, when
 from ipmjax._frontends.inputs import as_real, as_vector, cast
 from ipmjax._frontends.layout import TreeLayout
 from ipmjax._frontends.quadratic import solve_lp, state_matrices
@@ -64,14 +63,24 @@ def _solve(
     n, dtype = len(problem.q), problem.q.dtype
     identity, lower, upper = jnp.eye(n, dtype=dtype), problem.lower, problem.upper
     left = [problem.G, *[-identity] * (lower is not None), *[identity] * (upper is not None)]
-    right = jnp.concatenate([problem.h, *([] if lower is None else [-lower]), *([] if upper is None else [upper])])
+    right = jnp.concatenate(
+        [problem.h, *([] if lower is None else [-lower]), *([] if upper is None else [upper])]
+    )
     infinite = jnp.abs(right) >= INFINITY
     G = jnp.column_stack([jnp.concatenate(left), -jnp.where(infinite, 0, right)])
     h = jnp.where(infinite, jax.lax.stop_gradient(right) * jnp.inf, 0)
     A, last = jnp.column_stack([problem.A, -problem.b]), jnp.eye(1, n + 1, n, dtype=dtype)[0]
     b, t_positive = jnp.zeros(len(A) + 1, dtype).at[-1].set(1), jnp.where(last > 0, 0, -jnp.inf).astype(dtype)
     lp = solve_lp(
-        numerator, G, h, jnp.vstack([A, denominator]), b, t_positive, tol=tol / 10, max_steps=max_steps, smoothing=smoothing
+        numerator,
+        G,
+        h,
+        jnp.vstack([A, denominator]),
+        b,
+        t_positive,
+        tol=tol / 10,
+        max_steps=max_steps,
+        smoothing=smoothing,
     )
 
     scale = lp.x[-1]
@@ -102,6 +111,8 @@ def _solve(
         (lp.success & (error > 1), Status.INACCURATE),
         otherwise=lp.status,
     )
-    residuals = Residuals(largest(violations), jax.lax.stop_gradient(scale) * lp.residuals.dual, lp.residuals.complementarity)
+    residuals = Residuals(
+        largest(violations), jax.lax.stop_gradient(scale) * lp.residuals.dual, lp.residuals.complementarity
+    )
     x, objective, dual = gate(keeps_derivatives(status), (x, lp.objective, dual))
     return Solution(x, objective, layout.dress_duals(dual), status, lp.steps, residuals, lp.mu)

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._control import scan
-from ipmjax._control import gate
+from ipmjax._control import gate, scan
 from ipmjax._frontends.calls import Function
 from ipmjax._frontends.inputs import as_real, as_vector, cast
 from ipmjax._frontends.minimize import state_problem
@@ -42,17 +41,23 @@ def central_path(
     """
     problem, x, layout = state_problem(f, x0, args, ineq, eq, bounds, soc, psd)
     levels = as_vector("mus", as_real("mus", mus))
-    if not levels.size or (not isinstance(levels, jax.core.Tracer) and not np.all(np.isfinite(levels) & (np.asarray(levels) > 0))):
+    if not levels.size or (
+        not isinstance(levels, jax.core.Tracer) and not np.all(np.isfinite(levels) & (np.asarray(levels) > 0))
+    ):
         raise ValueError(f"mus must be one or more finite numbers above 0, got {mus}")
     method = choose_method(problem, method)
     if not method._follows_central_path:
-        raise ValueError(f"method={type(method).__name__}(...) does not follow the central path: use PrimalDual()")
+        raise ValueError(
+            f"method={type(method).__name__}(...) does not follow the central path: use PrimalDual()"
+        )
     path = _follow(problem, x, cast(levels, x.dtype), tol, layout, method, max_steps)
     return raise_on_failure(path) if throw else path
 
 
 @jax.jit(static_argnums=(4, 5, 6))
-def _follow(problem: Any, x: Array, levels: Array, tol: Any, layout: Any, method: Method, max_steps: Any) -> Solution:
+def _follow(
+    problem: Any, x: Array, levels: Array, tol: Any, layout: Any, method: Method, max_steps: Any
+) -> Solution:
     def advance(previous: Solution | None, mu: Array) -> tuple[Solution, Solution]:
         point = solve(problem, x, layout, Options(method, tol, max_steps, previous), mu)
         return jax.lax.stop_gradient(point), point

@@ -73,7 +73,10 @@ class ConeGroups:
             entries, flat = flat[: block.size], flat[block.size :]
             entries = entries if self.axes == 1 else semidefinite.unpack(entries, width).ravel()
             for k in members:
-                leaves[k], entries = entries[: leaves[k].size].reshape(leaves[k].shape), entries[leaves[k].size :]
+                leaves[k], entries = (
+                    entries[: leaves[k].size].reshape(leaves[k].shape),
+                    entries[leaves[k].size :],
+                )
         return self.shape.structure.unflatten(leaves)
 
 
@@ -93,7 +96,9 @@ class TreeLayout:
     def of(x: Shape, parts: Duals, lower: Any, upper: Any) -> "TreeLayout":
         """`parts` holds the constraints' values, which are shaped like their multipliers."""
         soc, psd = ConeGroups.of("soc", parts.soc), ConeGroups.of("psd", parts.psd)
-        return TreeLayout(x, soc, psd, Shape.of(parts.eq), Shape.of(parts.ineq), lower is not None, upper is not None)
+        return TreeLayout(
+            x, soc, psd, Shape.of(parts.eq), Shape.of(parts.ineq), lower is not None, upper is not None
+        )
 
     @property
     def rows(self) -> Rows:

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import select, while_loop
-from ipmjax._control import gate
+from ipmjax._control import gate, select, while_loop
 from ipmjax._frontends.calls import Function, call_constraint
 from ipmjax._frontends.minimize import minimize
 from ipmjax._frontends.solve import keeps_derivatives, raise_on_failure, read_tol
@@ -53,7 +52,9 @@ def solve_quasiconvex(
     lift = lambda function: function and (lambda both: function(shape.unflatten(both[0]), *args))
     level = lambda x, t: call_constraint("sublevel", sublevel, dtype, shape.unflatten(x), t, *args)
     others = lambda both: call_constraint("ineq", ineq, dtype, shape.unflatten(both[0]), *args)
-    shared: dict[str, Any] = dict(eq=lift(eq), soc=lift(soc), psd=lift(psd), tol=tolerance, max_steps=max_steps)
+    shared: dict[str, Any] = dict(
+        eq=lift(eq), soc=lift(soc), psd=lift(psd), tol=tolerance, max_steps=max_steps
+    )
     box = lambda floor, ceiling: ([lower, floor], [upper, ceiling])
     traced_level = trace(lambda x, t: flatten(level(x, t), dtype), (sublevel, args), x, low)
 
@@ -61,7 +62,9 @@ def solve_quasiconvex(
         """The level is feasible exactly when this is not negative."""
         rows = lambda both: (traced_level(both[0], t) - both[1], others(both))
         start = [x, jnp.zeros_like(t)]
-        return minimize(lambda both: -both[1], start, ineq=rows, bounds=box(None, 1), method=PrimalDual(), **shared)
+        return minimize(
+            lambda both: -both[1], start, ineq=rows, bounds=box(None, 1), method=PrimalDual(), **shared
+        )
 
     def bisect(bracket: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         low, high, x, steps = bracket
@@ -86,13 +89,21 @@ def solve_quasiconvex(
     solved = keeps_derivatives(joint.status)
     status = first_status(
         (solved & (joint.objective < low - resolution(low) / 2), Status.UNBOUNDED),
-        (solved & (joint.objective > best + 2 * resolution(best)), Status.STALLED),  # a level that bisection beat
+        (
+            solved & (joint.objective > best + 2 * resolution(best)),
+            Status.STALLED,
+        ),  # a level that bisection beat
         otherwise=joint.status,
     )
     duals = joint.duals
-    sides = [None if side is None else shape.unflatten(d[0]) for side, d in ((lower, duals.lower), (upper, duals.upper))]
+    sides = [
+        None if side is None else shape.unflatten(d[0])
+        for side, d in ((lower, duals.lower), (upper, duals.upper))
+    ]
     duals = QuasiconvexDuals(duals.ineq[1], duals.eq, *sides, duals.soc, duals.psd, duals.ineq[0])
-    solution = dataclasses.replace(joint, x=shape.unflatten(joint.x[0]), duals=duals, status=status, steps=steps + joint.steps)
+    solution = dataclasses.replace(
+        joint, x=shape.unflatten(joint.x[0]), duals=duals, status=status, steps=steps + joint.steps
+    )
     solution = gate(keeps_derivatives(status), solution)
     return raise_on_failure(solution) if throw else solution
 

@@ -52,7 +52,9 @@ class _Layout:
         links = (self.horizon + 1) * self.states
         inequalities = self.horizon * self.ineq.size + self.terminal_ineq.size
         variables = links + self.horizon * self.controls
-        return Rows(variables, links + self.terminal_eq.size, inequalities, (), self.has_lower, self.has_upper)
+        return Rows(
+            variables, links + self.terminal_eq.size, inequalities, (), self.has_lower, self.has_upper
+        )
 
     def dress_x(self, x: Array) -> Trajectory:
         stages, last = split_stages(x, self.states, self.states + self.controls)
@@ -79,7 +81,9 @@ class _Layout:
         assert isinstance(duals, TrajectoryDuals)
         ineq = jax.vmap(lambda stage: flatten(stage, dtype), axis_size=self.horizon)(duals.ineq)
         bounds = [_flatten_path(side, dtype) for side in (duals.lower, duals.upper) if side is not None]
-        return flatten([duals.initial_state, duals.dynamics, duals.terminal_eq, ineq, duals.terminal_ineq, bounds], dtype)
+        return flatten(
+            [duals.initial_state, duals.dynamics, duals.terminal_eq, ineq, duals.terminal_ineq, bounds], dtype
+        )
 
 
 def _flatten_path(path: Trajectory, dtype: np.dtype) -> Array:
@@ -144,13 +148,20 @@ def solve_trajectory(
         arguments = variables[:nx], variables[nx:], k
         following = flatten(constraint("dynamics", dynamics, *arguments), dtype)
         if len(following) != nx:
-            raise ValueError(f"dynamics returned shape {shapes['dynamics']}, expected the next state, of shape {(nx,)}")
+            raise ValueError(
+                f"dynamics returned shape {shapes['dynamics']}, expected the next state, of shape {(nx,)}"
+            )
         cost = call_scalar("stage_cost", stage_cost, dtype, *arguments, *args)
         return flatten([cost, following, constraint("ineq", ineq, *arguments)], dtype)
 
     def terminal(state: Array) -> Array:
-        cost = 0 if terminal_cost is None else call_scalar("terminal_cost", terminal_cost, dtype, state, *args)
-        rows = constraint("terminal_eq", terminal_eq, state), constraint("terminal_ineq", terminal_ineq, state)
+        cost = (
+            0 if terminal_cost is None else call_scalar("terminal_cost", terminal_cost, dtype, state, *args)
+        )
+        rows = (
+            constraint("terminal_eq", terminal_eq, state),
+            constraint("terminal_ineq", terminal_ineq, state),
+        )
         return flatten([cost, rows], dtype)
 
     origin = (stage_cost, dynamics, ineq, terminal_cost, terminal_eq, terminal_ineq, args)
@@ -164,7 +175,9 @@ def solve_trajectory(
     layout = _Layout(horizon, nx, nu, *parts, lower is not None, upper is not None)
     sizes = Sizes(horizon, nx, nu, *(part.size for part in parts))
     problem = StagedProblem(layout.rows, lower, upper, *traced, initial, sizes)
-    return solve(problem, x0, layout, Options(method, tol, max_steps, warm_start, smoothing, history, verbose, throw))
+    return solve(
+        problem, x0, layout, Options(method, tol, max_steps, warm_start, smoothing, history, verbose, throw)
+    )
 
 
 def _read_guess(initial_state: Any, controls: Any, states: Any) -> tuple[Trajectory, Array]:
@@ -195,7 +208,9 @@ def _read_box(state_bounds: Any, control_bounds: Any, guess: Trajectory) -> list
         if states is None and controls is None:
             return None
         fill = lambda bound, like: jnp.full_like(like, absent) if bound is None else bound.reshape(like.shape)
-        return _flatten_path(Trajectory(fill(states, guess.states).at[0].set(absent), fill(controls, guess.controls)), dtype)
+        return _flatten_path(
+            Trajectory(fill(states, guess.states).at[0].set(absent), fill(controls, guess.controls)), dtype
+        )
 
     return list(map(side, state_sides, control_sides, (-np.inf, np.inf)))
 
@@ -214,6 +229,8 @@ def shift_trajectory(solution: Solution) -> Solution:
         stages = leaf.shape[axis]
         return jnp.take(leaf, np.minimum(np.arange(stages) + 1, stages - 1), axis=axis)
 
-    shifted = {name: jax.tree.map(shift, getattr(duals, name)) for name in ("ineq", "lower", "upper", "dynamics")}
+    shifted = {
+        name: jax.tree.map(shift, getattr(duals, name)) for name in ("ineq", "lower", "upper", "dynamics")
+    }
     duals = dataclasses.replace(duals, initial_state=duals.dynamics[..., 0, :], **shifted)
     return dataclasses.replace(solution, x=jax.tree.map(shift, solution.x), duals=duals)

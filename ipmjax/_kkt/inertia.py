@@ -29,7 +29,11 @@ class _Attempt(NamedTuple):
 
 
 def convexify(
-    system: System, last_shift: Array, least_shift: Array | float, dependent_weight: Array | float, unit: Array | float = 1
+    system: System,
+    last_shift: Array,
+    least_shift: Array | float,
+    dependent_weight: Array | float,
+    unit: Array | float = 1,
 ) -> Convexified:
     """Adds the smallest multiple of `unit` to the diagonal, on Waechter and Biegler's schedule, that factors.
 

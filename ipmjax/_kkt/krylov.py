@@ -57,7 +57,13 @@ def solve_exactly(system: System, factor: Factor, right: Step, units: Step) -> S
         store = lambda table, row: jnp.where(jnp.arange(_MEMORY)[:, None] == slot, row[None], table)
         passes = jnp.where(useful, state.passes + 1, _MEMORY * _RESTARTS)
         return _Search(
-            best, least, point, residual, store(state.directions, direction), store(state.images, image), passes
+            best,
+            least,
+            point,
+            residual,
+            store(state.directions, direction),
+            store(state.images, image),
+            passes,
         )
 
     def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -72,5 +78,7 @@ def solve_exactly(system: System, factor: Factor, right: Step, units: Step) -> S
     point, residual, _ = while_loop(unfinished, refine, (jnp.zeros_like(target), target, jnp.int32(0)))
     table = jnp.zeros((_MEMORY, len(target)), target.dtype)
     initial = _Search(point, jnp.linalg.norm(residual), point, residual, table, table, jnp.int32(0))
-    final = while_loop(lambda s: (s.error > floor(s.best)) & (s.passes < _MEMORY * _RESTARTS), search, initial)
+    final = while_loop(
+        lambda s: (s.error > floor(s.best)) & (s.passes < _MEMORY * _RESTARTS), search, initial
+    )
     return part(size * final.best)

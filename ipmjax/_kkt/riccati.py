@@ -48,11 +48,17 @@ class Riccati(NamedTuple):
         actuation = self.dynamics[..., states:]
         feedforward = each(self.control_inverse, pull[:, states:] + each(actuation.mT, yielded[1:]))
         first_empty = lambda values: jnp.pad(values, ((1, 0), (0, 0)))
-        offsets = each(self.yielding.mT, gaps + self.give * slopes + first_empty(each(actuation, feedforward)))
+        offsets = each(
+            self.yielding.mT, gaps + self.give * slopes + first_empty(each(actuation, feedforward))
+        )
         path = _recur(self.transition, offsets[1:], offsets[0], reverse=False)
 
         stages = jnp.concatenate([path[:-1], each(self.gain, path[:-1]) + feedforward], axis=1)
-        return stages, path[-1], each(self.cost_to_go, gaps + first_empty(each(self.dynamics, stages))) - yielded
+        return (
+            stages,
+            path[-1],
+            each(self.cost_to_go, gaps + first_empty(each(self.dynamics, stages))) - yielded,
+        )
 
 
 def _recur(matrices: Array, offsets: Array, first: Array, reverse: bool) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._control import do_while, select
-from ipmjax._kkt.matrices import Factor, Jacobian, Hessian
+from ipmjax._kkt.matrices import Factor, Hessian, Jacobian
 from ipmjax._linalg import huge, largest
 
 
@@ -48,7 +48,9 @@ class System(NamedTuple):
     softness: Array  # added to the weights in the factorisation only
 
     @staticmethod
-    def masked(hessian: Hessian, jacobian: Jacobian, weights: Array, softness: Array, on: Array, free: Array) -> "System":
+    def masked(
+        hessian: Hessian, jacobian: Jacobian, weights: Array, softness: Array, on: Array, free: Array
+    ) -> "System":
         diagonal = jnp.where(free, 0, huge(weights)).astype(weights.dtype)
         return System(hessian, jacobian, diagonal, jnp.where(on, weights, huge(weights)), softness)
 

@@ -28,7 +28,9 @@ class ActiveSet(Method):
         super()._check(problem)
         require_quadratic(problem, "ActiveSet")
         if problem.degrees[0] <= 1:
-            raise ValueError("method=ActiveSet() needs a strictly convex objective, not a linear one: use PredictorCorrector()")
+            raise ValueError(
+                "method=ActiveSet() needs a strictly convex objective, not a linear one: use PredictorCorrector()"
+            )
 
     def _step_limit(self, problem: Problem) -> int:
         return 50 + 5 * problem.rows.size
@@ -67,10 +69,18 @@ class _Run:
         P = data.hessian.entries
         convex = cholesky(add_diagonal(P, ~data.free - 10 * eps(P) * jnp.diagonal(P))).succeeded
         progress = Progress.first(data.first_status(convex), jnp.zeros_like(self.request.tol))
-        return _State(progress, Point(x, jnp.zeros_like(dual), jnp.where(working, dual, 0)), working, jnp.int32(0))
+        return _State(
+            progress, Point(x, jnp.zeros_like(dual), jnp.where(working, dual, 0)), working, jnp.int32(0)
+        )
 
     def step(self, state: _State) -> _State:
-        data, cones, rows, working, (x, _, dual) = self.data, self.cones, self.rows, state.working, state.point
+        data, cones, rows, working, (x, _, dual) = (
+            self.data,
+            self.cones,
+            self.rows,
+            state.working,
+            state.point,
+        )
         softness = jnp.where(rows.mask(rows.eq), 1, by_precision(x, 1e-10, 1e-4)).astype(x.dtype)
         system = data.system(data.jacobian, jnp.where(working, 0, huge(x)).astype(x.dtype), softness)
         stationarity = data.hessian.apply(x) + data.q - data.jacobian.apply_transposed(dual)
@@ -82,13 +92,22 @@ class _Run:
         reach = jnp.where(falls, dual / -dual_step, 1)
         length = jnp.min(reach, initial=1)
         dropped = falls & (reach <= length)
-        x, dual = x + length * jnp.where(data.free, step.primal, 0), jnp.where(dropped, 0, dual + length * dual_step)
+        x, dual = (
+            x + length * jnp.where(data.free, step.primal, 0),
+            jnp.where(dropped, 0, dual + length * dual_step),
+        )
 
         values = data.values(x)
-        shortfall = jnp.where(cones.paired & ~working, -values, 0) - 100 * eps(x) * (largest(x) + jnp.abs(data.h))
+        shortfall = jnp.where(cones.paired & ~working, -values, 0) - 100 * eps(x) * (
+            largest(x) + jnp.abs(data.h)
+        )
         added = ~jnp.any(dropped) & (shortfall > 0) & (shortfall == jnp.max(shortfall, initial=0))
         added &= jnp.cumsum(added) == 1
-        point = Point(x, cones.keep(jnp.where(working, 0, jnp.maximum(values, 0))), cones.keep(jnp.maximum(dual, 0), dual))
+        point = Point(
+            x,
+            cones.keep(jnp.where(working, 0, jnp.maximum(values, 0))),
+            cones.keep(jnp.maximum(dual, 0), dual),
+        )
 
         finite, changed = all_finite(*point), jnp.any(dropped | added)
         assessment = data.assess(point, data.q)

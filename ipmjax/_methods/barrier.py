@@ -23,7 +23,6 @@ class Barrier(Method):
     initial_mu: float = eqx.field(static=True, default=1.0, kw_only=True)
     shrink: float = eqx.field(static=True, default=0.1, kw_only=True)
 
-
     def __check_init__(self) -> None:
         check_choice("kind", self.kind, "log", "inverse")
         check_setting("initial_mu", self.initial_mu, 0, float("inf"))
@@ -54,9 +53,15 @@ class _Run(FeasibleRun):
         pull = self._pull(state.slack, mu)
         dual = cones.keep(pull, state.dual)
         weights = cones.keep(state.slack / (self.power * cones.keep(pull, 1)))
-        newton = self.newton(state, self.scaled.hessian(model.x, dual), dual, weights, -self.equalities(model.values))
+        newton = self.newton(
+            state, self.scaled.hessian(model.x, dual), dual, weights, -self.equalities(model.values)
+        )
 
-        barrier = lambda slack: mu * jnp.sum(cones.keep(-jnp.log(slack) if self.power == 1 else 1 / slack))
+        def barrier(slack: Array) -> Array:
+            value = mu * jnp.sum(cones.keep(-jnp.log(slack) if self.power == 1 else 1 / slack))
+            # From too near a curved boundary, Newton's steps only crawl along it.
+            return jnp.where(jnp.all(slack > 0.05 * state.slack), value, jnp.inf)
+
         line = self.line(state, newton, barrier, pull, dual + newton.step.dual)
         length, accepted = self.search(*line, self.longest(state, newton, 0.9))
         # mu / c loses digits as c falls, so the multipliers that are tested and reported are Newton's.

@@ -57,7 +57,11 @@ class Equilibrated:
         assert isinstance(jacobian, Dense) and isinstance(hessian, Dense)
         # XLA would spend seconds folding constant matrices at compile time.
         hessian, jacobian = jax.lax.optimization_barrier((hessian, jacobian))
-        P, J, h = hessian.entries, jacobian.entries, jnp.where(self.on, problem.with_bounds(origin, general), 0)
+        P, J, h = (
+            hessian.entries,
+            jacobian.entries,
+            jnp.where(self.on, problem.with_bounds(origin, general), 0),
+        )
 
         self.hopeless = jnp.any(general[rows.ineq] == -jnp.inf)
         h = jnp.where(rows.mask(rows.ineq) & (h == -jnp.inf), 0, h)
@@ -95,13 +99,17 @@ class Equilibrated:
         return jnp.sqrt(squares), 1 / (first * jnp.sqrt(pooled(J @ squares)))
 
     def first_status(self, convex: Array) -> Array:
-        return first_status((~self.finite, Status.NONFINITE), (~convex, Status.NOT_CONVEX), (self.hopeless, Status.INFEASIBLE))
+        return first_status(
+            (~self.finite, Status.NONFINITE), (~convex, Status.NOT_CONVEX), (self.hopeless, Status.INFEASIBLE)
+        )
 
     def system(self, jacobian: Jacobian, weights: Array, softness: Array) -> System:
         return System.masked(self.hessian, jacobian, weights, softness, self.on, self.free)
 
     def scale(self, x: Array, dual: Array) -> tuple[Array, Array]:
-        return (x - self.origin) / self.column_scale, jnp.where(self.on, self.objective_scale * dual / self.row_scale, 0)
+        return (x - self.origin) / self.column_scale, jnp.where(
+            self.on, self.objective_scale * dual / self.row_scale, 0
+        )
 
     def unscale(self, point: Point) -> Point:
         x = self.origin + self.column_scale * point.x
@@ -125,8 +133,14 @@ class Equilibrated:
         primal_allowed = tol * jnp.maximum(jnp.minimum(1, self.row_scale), row_size) + noise * u_size
         column_unit = jnp.minimum(1, self.objective_scale * self.column_scale)
         dual_terms = jnp.maximum(dual_size, self.curvature * u_size)
-        dual_allowed = tol * jnp.maximum(column_unit, jnp.maximum(jnp.abs(q), jnp.abs(pull))) + by_precision(q, 30, 1) * noise * dual_terms
-        errors = largest(residual.primal / dual_allowed), largest((jnp.abs(residual.dual) + clipped) / primal_allowed)
+        dual_allowed = (
+            tol * jnp.maximum(column_unit, jnp.maximum(jnp.abs(q), jnp.abs(pull)))
+            + by_precision(q, 30, 1) * noise * dual_terms
+        )
+        errors = (
+            largest(residual.primal / dual_allowed),
+            largest((jnp.abs(residual.dual) + clipped) / primal_allowed),
+        )
 
         gap_allowed = tol * jnp.maximum(jnp.minimum(1, self.objective_scale), jnp.abs(gradient @ u))
         gap_noise = noise * (jnp.abs(u) @ (jnp.abs(q) + jnp.abs(Pu)) + jnp.abs(dual) @ row_size)
@@ -135,7 +149,9 @@ class Equilibrated:
         if self.request.mu is not None:
             mu, cones = self.target_mu, self.cones
             off_centre = largest(cones.keep(cones.product(slack, dual) - mu * cones.identity(slack)))
-            product_noise = noise * largest(cones.pool(jnp.max, jnp.abs(slack)) * cones.pool(jnp.max, jnp.abs(dual)))
+            product_noise = noise * largest(
+                cones.pool(jnp.max, jnp.abs(slack)) * cones.pool(jnp.max, jnp.abs(dual))
+            )
             pairs = jnp.where(mu > 0, off_centre / (tol * mu + product_noise), pairs)
         error = jnp.maximum(jnp.maximum(*errors), jnp.maximum(pairs, shortfall))
 

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._linalg import eps
+from ipmjax._linalg import largest
 from ipmjax._methods.driver import Settings, run_one
 from ipmjax._methods.line_search import boundary_length
 from ipmjax._methods.method import RUNNING, Request, first_status
 from ipmjax._methods.newton import Newton, NewtonRun, State
 from ipmjax._methods.primal_dual import PrimalDual
-from ipmjax._methods.scaled import Scaled, push_inside
+from ipmjax._methods.scaled import Scaled
+from ipmjax._methods.starts import first_x
 from ipmjax._problems.nearest import NearestProblem
 from ipmjax._problems.problem import Problem
 from ipmjax._solution import Status
@@ -37,16 +38,20 @@ class Line(NamedTuple):
 
 class FeasibleRun(NewtonRun):
     def __init__(self, problem: Problem, request: Request) -> None:
-        x = push_inside(problem, request.x)
-        if request.warm is not None:
-            x = jnp.where(request.warm.usable, push_inside(problem, request.x, 4 * eps(x)), x)
+        x, resumed = (
+            first_x(problem, request),
+            jnp.array(False) if request.warm is None else request.warm.usable,
+        )
         nearest = NearestProblem.of(problem, x)
         outside = ~nearest.is_interior(x)
-        phase_one = Request(x, jnp.sqrt(request.tol), jnp.full_like(request.tol, PHASE_ONE_MU), wanted=outside)
+        # Newton's method can reach curved equalities from afar, but often jams against a boundary on the way.
+        curved = problem.degrees[1] > 1 and problem.rows.size > problem.rows.equalities
+        wanted = outside | (curved & ~resumed & (largest(problem.evaluate(x)[1][problem.rows.eq]) > 1))
+        phase_one = Request(x, request.tol, jnp.full_like(request.tol, PHASE_ONE_MU), wanted=wanted)
         outcome = run_one(Settings(PrimalDual(), PrimalDual()._step_limit(problem)), nearest, phase_one)
-        x = jnp.where(outside, outcome.point.x, x)
+        x = jnp.where(outside | (outcome.status == int(Status.SUCCESS)), outcome.point.x, x)
         self.status = phase_one_status(nearest.is_interior(x), outcome.status, RUNNING)
-        self.resumed = jnp.array(False) if request.warm is None else request.warm.usable & ~outside
+        self.resumed = resumed & ~outside
         super().__init__(Scaled(problem, request, x, slacks=False))
 
     def first_mu(self, initial: float) -> Array:
@@ -78,7 +83,9 @@ class FeasibleRun(NewtonRun):
         penalty, _ = self.penalty_for(slope, residual, multipliers)
 
         def merit(objective: Array, values: Array) -> Array:
-            value = self.merit(objective, self.equalities(values), barrier(self.cones.keep(values, 1)), multipliers, penalty)
+            value = self.merit(
+                objective, self.equalities(values), barrier(self.cones.keep(values, 1)), multipliers, penalty
+            )
             return jnp.where(self.cones.margin(values) > 0, value, jnp.inf)
 
         return Line(

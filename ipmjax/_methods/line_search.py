@@ -35,7 +35,9 @@ def boundary_length(approach: Array, fraction: Array | float) -> Array:
     return fraction / jnp.maximum(fraction, approach)
 
 
-def armijo(current: Array, trial: Array, predicted_change: Array, noise: Array, share: float = _ARMIJO) -> Array:
+def armijo(
+    current: Array, trial: Array, predicted_change: Array, noise: Array, share: float = _ARMIJO
+) -> Array:
     return jnp.isfinite(trial) & (trial <= current + share * predicted_change + noise)
 
 
@@ -71,6 +73,7 @@ class FilterTest(NamedTuple):
     slope: Array  # of the merit
     noise: Measures
     first_violation: Array
+    largest_violation: Array
 
     def needs_descent(self, length: Array) -> Array:
         """Nearly feasible, and the step promises more in merit than there is to gain in violation."""
@@ -87,7 +90,7 @@ class FilterTest(NamedTuple):
             armijo(self.current.merit, trial.merit, length * self.slope, self.noise.merit),
             lower_violation | (forgiven.merit <= corner.merit),
         )
-        bounded = (trial.violation <= 1e4 * jnp.maximum(1, self.first_violation)) & jnp.isfinite(trial.merit)
+        bounded = (trial.violation <= self.largest_violation) & jnp.isfinite(trial.merit)
         return improves & bounded & self.entries.allows(forgiven)
 
     def least_length(self) -> Array:

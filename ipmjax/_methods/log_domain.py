@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._control import select
 from ipmjax._linalg import eps, largest, positive_or
 from ipmjax._methods.line_search import boundary_length
 from ipmjax._methods.method import Method, Request, check_choice, check_setting
@@ -64,32 +65,43 @@ class _Run(NewtonRun):
         slope = model.gradient @ dx - mu * jnp.sum(sigma_step) + multipliers @ residual
         penalty, slope = self.penalty_for(slope, residual, multipliers)
 
+        def slack_at(values: Array, length: Array) -> Array:
+            """Where sigma is positive the row is slack, and its own value is the best sigma for it."""
+            stepped = state.slack * jnp.exp(jnp.minimum(length * sigma_step, _LARGEST_LOG_STEP))
+            return cones.keep(jnp.where(values > jnp.sqrt(mu), values, stepped))
+
+        def merit(objective: Array, values: Array, slack: Array) -> Array:
+            return self.merit(objective, values - slack, mu * cones.barrier(slack), multipliers, penalty)
+
         def merit_at(length: Array) -> Array:
             objective, values = scaled.values(scaled.clip(model.x + length * dx))
-            gap = values - state.slack * jnp.exp(length * sigma_step)
-            return self.merit(objective, gap, -mu * length * jnp.sum(sigma_step), multipliers, penalty)
+            return merit(objective, values, slack_at(values, length))
 
-        # Exponentials leave their tangent fast, and x itself must stay inside its bounds.
+        # An exponential leaves its tangent fast, and x itself must stay inside its bounds.
         bounded = scaled.on & self.rows.mask(self.rows.bounds)
         to_bounds = jnp.where(bounded, -model.jacobian.apply(dx) / positive_or(model.values, jnp.inf), 0)
-        first = boundary_length(jnp.maximum(largest(sigma_step) / _LARGEST_LOG_STEP, jnp.max(to_bounds, initial=0)), 0.99)
-        current = self.merit(model.objective, residual, 0 * mu, multipliers, penalty)
-        length, accepted = self.search(merit_at, current, slope, self.merit_noise(state, newton), first)
+        approach = jnp.max(jnp.maximum(-sigma_step / _LARGEST_LOG_STEP, to_bounds), initial=0)
+        current, noise = merit(model.objective, model.values, state.slack), self.merit_noise(state, newton)
+        length, accepted = self.search(merit_at, current, slope, noise, boundary_length(approach, 0.99))
 
-        growth, moved = jnp.exp(length * sigma_step), scaled.model(scaled.clip(model.x + length * dx))
+        moved = scaled.model(scaled.clip(model.x + length * dx))
         # A bound's slack must not lag behind x, or x would reach the bound with no multiplier to stop it.
         room = 2 * moved.values + 10 * eps(mu) * moved.jacobian.magnitudes().apply(jnp.abs(moved.x))
-        growth = jnp.where(bounded & (room > 0), jnp.minimum(growth, room / state.slack), growth)
-        dual = cones.keep(state.dual / growth, state.dual + length * dz)
+        slack = jnp.minimum(slack_at(moved.values, length), jnp.where(bounded & (room > 0), room, jnp.inf))
+        dual = cones.keep(mu / cones.keep(slack, 1), state.dual + length * dz)
         travel = moved.x - model.x
         turn = dual @ (model.jacobian.apply(travel) - moved.jacobian.apply(travel))
-        curvature = jnp.where(largest(travel) > self.request.tol, jnp.maximum(turn / (travel @ travel), 0), state.own[0])
-        after = state._replace(model=moved, slack=state.slack * growth, dual=dual, own=(curvature,))
+        curvature = jnp.where(
+            largest(travel) > self.request.tol, jnp.maximum(turn / (travel @ travel), 0), state.own[0]
+        )
+        after = state._replace(model=moved, slack=slack, dual=dual, own=(curvature,))
         errors = self.errors(state, after, newton)
 
         # Lowering mu keeps each s - z, so that the larger of the two hardly moves.
         solved = (errors.excess <= 10 * mu) & (errors.worst > 1) & (largest(sigma_step) <= 1)
-        lowered = jnp.where(solved, jnp.maximum(self.method.shrink * mu, jnp.minimum(mu, errors.least_mu)), mu)
+        lowered = jnp.where(
+            solved, jnp.maximum(self.method.shrink * mu, jnp.minimum(mu, errors.least_mu)), mu
+        )
         slack, paired = cones.split(after.slack - dual, lowered)
-        after = after._replace(mu=lowered, slack=slack, dual=cones.keep(paired, dual))
+        after = select(solved, after._replace(mu=lowered, slack=slack, dual=cones.keep(paired, dual)), after)
         return self.conclude(state, after, newton, length, accepted, errors.worst)

@@ -13,7 +13,8 @@ from jax import Array
 from ipmjax._linalg import eps, huge, largest
 from ipmjax._methods.method import Method, Request, check_setting
 from ipmjax._methods.newton import NewtonRun, State
-from ipmjax._methods.scaled import Model, Scaled, push_inside
+from ipmjax._methods.scaled import Model, Scaled
+from ipmjax._methods.starts import first_x
 from ipmjax._problems.problem import Problem
 
 
@@ -47,7 +48,7 @@ class _Run(NewtonRun):
     """A state's own values are y and the violation when y or mu last changed."""
 
     def __init__(self, problem: Problem, request: Request, method: _Exterior) -> None:
-        x = push_inside(problem, request.x)
+        x = first_x(problem, request)
         if request.warm is not None:
             x = jnp.where(request.warm.usable, request.x, x)
         super().__init__(Scaled(problem, request, x, slacks=False))
@@ -55,7 +56,10 @@ class _Run(NewtonRun):
 
     def first_state(self) -> State:
         model, warm = self.scaled.first_model, self.request.warm
-        mu, dual = jnp.full_like(self.request.tol, 1 / self.method.initial_weight), jnp.zeros_like(model.values)
+        mu, dual = (
+            jnp.full_like(self.request.tol, 1 / self.method.initial_weight),
+            jnp.zeros_like(model.values),
+        )
         if warm is not None:
             dual = jnp.where(warm.usable, self.scaled.scale_dual(warm.dual), 0)
         shift = self.method._shifts * self.general * dual
@@ -71,7 +75,13 @@ class _Run(NewtonRun):
         return jnp.where(self.scaled.on & (model.values <= 0), jnp.maximum(pushes, 0), 0)
 
     def step(self, state: State) -> State:
-        scaled, cones, model, mu, (shift, last_violation) = self.scaled, self.cones, state.model, state.mu, state.own
+        scaled, cones, model, mu, (shift, last_violation) = (
+            self.scaled,
+            self.cones,
+            state.model,
+            state.mu,
+            state.own,
+        )
         forces = lambda values: self._cut(shift - values / mu)
         force = forces(model.values)
         active = self.general & (~cones.paired | (shift - model.values / mu >= -10 * eps(mu) / mu))
@@ -98,12 +108,21 @@ class _Run(NewtonRun):
         error = self.errors(state, after, newton).worst
 
         violation = largest(moved.values - slack)
-        unsolved = jnp.where(self.general & (estimate != 0), moved.values + mu * (estimate - shift), moved.values - slack)
+        unsolved = jnp.where(
+            self.general & (estimate != 0), moved.values + mu * (estimate - shift), moved.values - slack
+        )
         solved = self.errors(state, after, newton, unsolved).excess <= jnp.minimum(0.1, 0.5 * violation)
         solved &= largest(unsolved) <= 0.1 * violation
         stiffen = solved & ((violation > 0.25 * last_violation) | (not self.method._shifts))
         after = after._replace(
-            mu=jnp.where(stiffen & (violation > 0.1 * self.request.tol * jnp.min(scaled.row_unit, initial=1)), mu / self.method.growth, mu),
-            own=(jnp.where(solved & self.method._shifts, estimate, shift), jnp.where(solved, violation, last_violation)),
+            mu=jnp.where(
+                stiffen & (violation > 0.1 * self.request.tol * jnp.min(scaled.row_unit, initial=1)),
+                mu / self.method.growth,
+                mu,
+            ),
+            own=(
+                jnp.where(solved & self.method._shifts, estimate, shift),
+                jnp.where(solved, violation, last_violation),
+            ),
         )
         return self.conclude(state, after, newton, length, accepted, error)

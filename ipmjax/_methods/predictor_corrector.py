@@ -99,13 +99,27 @@ class _Run:
         if self.request.warm is not None:
             point = select(self.request.warm.usable, self._warm_start(), point)
         status = data.first_status(data.convex)
-        return self._state_at(point, Progress.first(status, jnp.zeros_like(self.degree)), jnp.zeros_like(point.x))
+        return self._state_at(
+            point, Progress.first(status, jnp.zeros_like(self.degree)), jnp.zeros_like(point.x)
+        )
 
     def _state_at(self, point: Point, progress: Progress, descent: Array) -> _State:
         kappa = positive_or(point.slack @ point.dual / jnp.maximum(1, self.degree), eps(descent))
         assessment = self.data.assess(point, self._q(descent))._replace(error=jnp.full_like(kappa, jnp.inf))
         never, count = jnp.full(3, jnp.inf, kappa.dtype), jnp.int32(0)
-        return _State(progress, point, kappa, assessment, point, never, count, count, jnp.ones_like(kappa), jnp.any(descent != 0), descent)
+        return _State(
+            progress,
+            point,
+            kappa,
+            assessment,
+            point,
+            never,
+            count,
+            count,
+            jnp.ones_like(kappa),
+            jnp.any(descent != 0),
+            descent,
+        )
 
     def _q(self, descent: Array) -> Array:
         """A descent direction proves nothing without a feasible point, so the search goes on with q = 0."""
@@ -115,8 +129,12 @@ class _Run:
         """Minimises the objective plus the squared rows, then moves slacks and multipliers inside."""
         data, cones = self.data, self.cones
         # A bound that is far away should not pull the start towards itself.
-        distance = jnp.where(self.rows.mask(slice(self.rows.ineq.start, None)), jnp.maximum(1, data.h / 1e3), 1)
-        system, factor = self._factor(data.jacobian, cones.keep(distance**2), jnp.ones_like(self.degree), boost=1e4)
+        distance = jnp.where(
+            self.rows.mask(slice(self.rows.ineq.start, None)), jnp.maximum(1, data.h / 1e3), 1
+        )
+        system, factor = self._factor(
+            data.jacobian, cones.keep(distance**2), jnp.ones_like(self.degree), boost=1e4
+        )
         x, dual = system.estimate(factor, Step(-data.q, -data.h))
         slack, identity = cones.keep(-dual * distance**2), cones.identity(dual)
         inside = lambda point: point + identity * jnp.maximum(0, 0.2 - 1.25 * cones.margin(point))
@@ -130,15 +148,26 @@ class _Run:
         x, dual = data.scale(self.request.x, warm.dual)
         difference = data.values(x) - dual
         slack, paired = cones.split(difference, jnp.zeros_like(warm.mu))
-        distance = largest(jnp.concatenate(data.assess(Point(x, slack, cones.keep(paired, dual)), data.q).residual))
+        distance = largest(
+            jnp.concatenate(data.assess(Point(x, slack, cones.keep(paired, dual)), data.q).residual)
+        )
         mu = jnp.maximum(0.1 * distance**2, jnp.maximum(warm.mu * data.objective_scale, eps(x) ** 1.5))
         slack, paired = cones.split(difference, jnp.where(data.target_mu > 0, data.target_mu, mu))
         return Point(x, slack, cones.keep(paired, dual))
 
-    def _factor(self, jacobian: Jacobian, weights: Array, balance: Array, softening: Array | float = 1, boost: float = 1) -> tuple[System, Factor]:
+    def _factor(
+        self,
+        jacobian: Jacobian,
+        weights: Array,
+        balance: Array,
+        softening: Array | float = 1,
+        boost: float = 1,
+    ) -> tuple[System, Factor]:
         """`balance` is the size of the variables over that of the multipliers, the unit of a weight."""
         data, rows, like = self.data, self.rows, weights
-        relative = jnp.where(rows.mask(rows.eq), 1, softening * by_precision(like, 1e-11, 1e-5)).astype(like.dtype)
+        relative = jnp.where(rows.mask(rows.eq), 1, softening * by_precision(like, 1e-11, 1e-5)).astype(
+            like.dtype
+        )
         softness = jnp.where(rows.mask(rows.bounds), 1 / huge(like), relative * balance)
         system = data.system(jacobian, weights, softness)
         proximal = boost * by_precision(like, 1e-13, 1e-6) / balance
@@ -153,7 +182,9 @@ class _Run:
     def _refine(self, system: System, factor: Factor, right: Step) -> Step:
         # Semidefinite problems are often degenerate, and their eigenvalues cost more than any refinement.
         if any(isinstance(block, Semidefinite) for block in self.rows.cones):
-            return solve_exactly(system, factor, right, Step(jnp.ones_like(right.primal), 1 / (1 + system.weights)))
+            return solve_exactly(
+                system, factor, right, Step(jnp.ones_like(right.primal), 1 / (1 + system.weights))
+            )
         return system.solve(factor, right, by_precision(right.primal, 1e-9, 1e-3), most=6)
 
     def step(self, state: _State) -> _State:
@@ -161,11 +192,15 @@ class _Run:
         scaling = cones.scaling(slack, dual)
         frames, residual = scaling.frames, state.assessment.residual
         balance = (1 + largest(x)) / (1 + largest(dual))
-        system, factor = self._factor(self.data.jacobian.rotate(frames.rotate), scaling.weights, balance, state.softening)
+        system, factor = self._factor(
+            self.data.jacobian.rotate(frames.rotate), scaling.weights, balance, state.softening
+        )
 
         def newton(solve: Callable[[Factor, Step], Step], share: Array | float, target: Array) -> _Direction:
             """Removes `share` of the residual, with ds + W dz = -target."""
-            step = solve(factor, Step(-share * residual.primal, frames.rotate(-share * residual.dual - target)))
+            step = solve(
+                factor, Step(-share * residual.primal, frames.rotate(-share * residual.dual - target))
+            )
             slack_step = -target - frames.restore(scaling.weights * step.dual)
             dual_step, zero = jnp.where(self.data.on, frames.restore(step.dual), 0), jnp.zeros_like(balance)
             return _Direction(jnp.where(self.data.free, step.primal, 0), slack_step, dual_step, zero, zero)
@@ -174,10 +209,14 @@ class _Run:
         aim = self._aim(state, scaling, predictor)
         plain = newton(system.estimate, aim.share, aim.target), aim.share
         refined = functools.partial(newton, functools.partial(self._refine, system))
-        direction, share = when(state.careful, lambda last: self._embedded(state, scaling, refined, last[0]), plain)
+        direction, share = when(
+            state.careful, lambda last: self._embedded(state, scaling, refined, last[0]), plain
+        )
 
         near_one = jnp.clip(1 - jnp.cbrt(1 - share) / 10, 0.99, by_precision(x, 0.9999, 0.999))
-        length = boundary_length(self._approach(state, scaling, direction), 0.99 if self.rows.cones else near_one)
+        length = boundary_length(
+            self._approach(state, scaling, direction), 0.99 if self.rows.cones else near_one
+        )
         shrink = 1 / (1 + length * direction.tau)
         point = Point(
             x + shrink * length * direction.x,
@@ -201,10 +240,19 @@ class _Run:
         settling = centring & (now < 3 * floor)
         correction = jnp.where(settling, 0, scaling.correction(predictor.slack, predictor.dual))
         kappa_target = jnp.where(centring, 0, state.kappa - mu + predictor.tau * predictor.kappa)
-        return _Aim(jnp.where(centring, 1, 1 - sigma), slack - mu * scaling.dual_inverse() + correction, kappa_target, centring)
+        return _Aim(
+            jnp.where(centring, 1, 1 - sigma),
+            slack - mu * scaling.dual_inverse() + correction,
+            kappa_target,
+            centring,
+        )
 
     def _embedded(
-        self, state: _State, scaling: Scalings, newton: Callable[[Array, Array], _Direction], blank: _Direction
+        self,
+        state: _State,
+        scaling: Scalings,
+        newton: Callable[[Array, Array], _Direction],
+        blank: _Direction,
     ) -> tuple[_Direction, Array]:
         """Solves for a unit change of tau, for the predictor and for the corrector, in one compiled loop."""
         (_, slack, dual), kappa, residual = state.point, state.kappa, state.assessment.residual
@@ -216,7 +264,9 @@ class _Run:
             base = newton(aim.share, aim.target)
             per_tau = select(stage == 0, base, per_tau)
             # The change of tau that reduces the duality gap by the same share as the residuals.
-            tau = (aim.share * gap + work(base) - dual @ aim.target - aim.kappa_target) / (gap - work(per_tau))
+            tau = (aim.share * gap + work(base) - dual @ aim.target - aim.kappa_target) / (
+                gap - work(per_tau)
+            )
             tau = jnp.where(aim.centring, 0, tau)
             direction = _Direction(
                 base.x + tau * per_tau.x,
@@ -225,10 +275,16 @@ class _Run:
                 tau,
                 -aim.kappa_target - kappa * tau,
             )
-            return (per_tau, direction, select(stage == 0, predict, self._aim(state, scaling, direction))), aim.share
+            return (
+                per_tau,
+                direction,
+                select(stage == 0, predict, self._aim(state, scaling, direction)),
+            ), aim.share
 
         predict = _Aim(one, slack, kappa, jnp.array(False))
-        (_, direction, _), shares = scan(solve, (blank, blank, predict._replace(target=2 * slack)), jnp.arange(3))
+        (_, direction, _), shares = scan(
+            solve, (blank, blank, predict._replace(target=2 * slack)), jnp.arange(3)
+        )
         return direction, shares[-1]
 
     def _approach(self, state: _State, scaling: Scalings, direction: _Direction) -> Array:
@@ -244,7 +300,12 @@ class _Run:
         measures = jnp.stack([error, assessment.infeasibility, assessment.unboundedness])
         mu = point.slack @ point.dual / jnp.maximum(1, self.degree)
         # Early on the error can rise while the embedding's own gap falls.
-        advancing = jnp.any(measures < 0.9 * before.best_measures) | ((length > 0.1) & (before.progress.error > self.request.loose) & (before.idle_steps == 0) & (before.progress.steps < 60))
+        advancing = jnp.any(measures < 0.9 * before.best_measures) | (
+            (length > 0.1)
+            & (before.progress.error > self.request.loose)
+            & (before.idle_steps == 0)
+            & (before.progress.steps < 60)
+        )
         idle_steps = jnp.where(advancing, 0, before.idle_steps + 1)
         stalled = ~finite | (idle_steps >= _MOST_IDLE_STEPS)
 
@@ -254,16 +315,36 @@ class _Run:
         centring_steps = before.centring_steps + solved
         if self.rows.cones:
             # Off the central path, a point on a curved boundary is only within sqrt(mu) of the solution.
-            aligned = largest(cones.keep(cones.product(point.slack, point.dual))) <= 10 * assessment.gap_allowed
-            solved &= aligned | stalled | (error > 1) | (centring_steps > _MOST_CENTRING_STEPS) | (data.target_mu > 0)
+            aligned = (
+                largest(cones.keep(cones.product(point.slack, point.dual))) <= 10 * assessment.gap_allowed
+            )
+            solved &= (
+                aligned
+                | stalled
+                | (error > 1)
+                | (centring_steps > _MOST_CENTRING_STEPS)
+                | (data.target_mu > 0)
+            )
 
-        lags = lambda part: largest(assessment.residual[part]) / ((promised + 0.1) * largest(before.assessment.residual[part]))
-        dual_lags, primal_lags = (lags(0) > 1.5) & (assessment.errors[0] > 1), (lags(1) > 1.5) & (assessment.errors[1] > 1)
+        lags = lambda part: (
+            largest(assessment.residual[part])
+            / ((promised + 0.1) * largest(before.assessment.residual[part]))
+        )
+        dual_lags, primal_lags = (
+            (lags(0) > 1.5) & (assessment.errors[0] > 1),
+            (lags(1) > 1.5) & (assessment.errors[1] > 1),
+        )
         dual_worse = assessment.errors[0] > assessment.errors[1]
         change = jnp.where(dual_worse, jnp.where(dual_lags, 10, 1), jnp.where(primal_lags, 0.1, 1))
         softening = jnp.clip(before.softening * change, 1e-3, by_precision(mu, 1e4, 1e2))
 
-        careful = before.careful | dual_lags | primal_lags | (length < _SHORT_STEP) | (before.progress.steps >= _MOST_PLAIN_STEPS)
+        careful = (
+            before.careful
+            | dual_lags
+            | primal_lags
+            | (length < _SHORT_STEP)
+            | (before.progress.steps >= _MOST_PLAIN_STEPS)
+        )
         kappa = jnp.where(before.careful, kappa, positive_or(mu, kappa))
 
         leeway = jnp.where(stalled, 100, 1)
@@ -275,7 +356,19 @@ class _Run:
         )
         progress = Progress(status, before.progress.steps + 1, best_error, mu / data.objective_scale, length)
         best, best_measures = select(better, point, before.best), jnp.fmin(measures, before.best_measures)
-        state = _State(progress, point, kappa, assessment, best, best_measures, idle_steps, centring_steps, softening, careful, before.descent)
+        state = _State(
+            progress,
+            point,
+            kappa,
+            assessment,
+            best,
+            best_measures,
+            idle_steps,
+            centring_steps,
+            softening,
+            careful,
+            before.descent,
+        )
         return when((assessment.unboundedness <= leeway) & (status < 0), self._seek_feasibility, state)
 
     def _seek_feasibility(self, state: _State) -> _State:

@@ -18,7 +18,7 @@ from ipmjax._kkt.system import Step
 from ipmjax._linalg import by_precision, eps, largest, positive_or
 from ipmjax._methods.line_search import Filter, FilterTest, Measures, armijo, backtrack, boundary_length
 from ipmjax._methods.method import Method, Progress, Request, check_setting, first_status
-from ipmjax._methods.scaled import Errors, Model, Scaled
+from ipmjax._methods.scaled import Errors, Model
 from ipmjax._methods.starts import interior_start
 from ipmjax._problems.problem import Point, Problem
 from ipmjax._solution import Status
@@ -26,7 +26,7 @@ from ipmjax._solution import Status
 _DAMPING = 1e-5
 _SLIGHT_BEND = 0.1
 _MOST_FAILURES = 5
-_MOST_IDLE_STEPS = 15
+_MOST_IDLE_STEPS = 30
 _MOST_ESCAPES = 10
 
 
@@ -66,6 +66,7 @@ class _State(NamedTuple):
     failures: Array
     idle_steps: Array
     escapes: Array
+    was_feasible: Array
     best_error: Array
 
     @property
@@ -102,13 +103,14 @@ class _Run:
             mu=mu,
             mu_floor=mu if self.rows.cones else None,
             filter=Filter.empty(mu),
-            restoration=_Restoration(zero, zero, mu),
+            restoration=_Restoration(zero, 1e3 * self.first_violation + 1e3, mu),
             last_shift=zero,
             least_shift=zero,
             stationary=jnp.array(False),
             failures=count,
             idle_steps=count,
             escapes=count,
+            was_feasible=jnp.array(False),
             best_error=zero + jnp.inf,
         )
 
@@ -156,7 +158,12 @@ class _Run:
         system = self.scaled.system(hessian, model.jacobian.rotate(scaling.frames.rotate), weights)
         # Restoration has no curvature of its own along the constraints, so it is damped.
         damping = jnp.where(restoring & ~state.stationary, 1e-2 * jnp.sqrt(state.mu), 0)
-        return convexify(system, state.last_shift, jnp.maximum(state.least_shift, damping), self.scaled.dependent_weight(model))
+        return convexify(
+            system,
+            state.last_shift,
+            jnp.maximum(state.least_shift, damping),
+            self.scaled.dependent_weight(model),
+        )
 
     def _violation(self, state: _State) -> Array:
         """The residual of c(x) = s, which restoration lets the multipliers take up."""
@@ -165,7 +172,10 @@ class _Run:
     def _right_side(self, state: _State, scaling: Scalings, target: Array) -> Step:
         pull = state.model.jacobian.apply_transposed(state.dual - self._damping(state.mu))
         stationarity = jnp.where(state.restoring, 0, state.model.gradient) - pull
-        return Step(jnp.where(self.scaled.free, -stationarity, 0), scaling.frames.rotate(-self._violation(state) - target))
+        return Step(
+            jnp.where(self.scaled.free, -stationarity, 0),
+            scaling.frames.rotate(-self._violation(state) - target),
+        )
 
     def _probe(self, state: _State, scaling: Scalings, newton: Convexified) -> tuple[_State, Array]:
         """With curved cones, Mehrotra's predictor sets mu and corrects the step, which keeps it near the path."""
@@ -183,7 +193,9 @@ class _Run:
         stale = (mu != state.mu) & ~state.restoring | (state.failures > 0)
         return state._replace(mu=mu, filter=select(stale, Filter.empty(mu), state.filter))
 
-    def _direction(self, state: _State, scaling: Scalings, newton: Convexified, correction: Array | float) -> _Direction:
+    def _direction(
+        self, state: _State, scaling: Scalings, newton: Convexified, correction: Array | float
+    ) -> _Direction:
         model, frames = state.model, scaling.frames
         target = state.slack - state.mu * scaling.dual_inverse() + correction
         right = self._right_side(state, scaling, target)
@@ -192,7 +204,9 @@ class _Run:
         size = largest(newton.system.hessian.row_sizes())
         threshold = self.request.tol**0.75 * jnp.minimum(1, size) + 100 * eps(size) * size
         escape, curvature = negative_curvature(newton, threshold, state.stationary & (newton.shift > 0))
-        reach = 0.1 * jnp.maximum(1, jnp.abs(escape.primal) @ jnp.abs(model.x) / (escape.primal @ escape.primal))
+        reach = 0.1 * jnp.maximum(
+            1, jnp.abs(escape.primal) @ jnp.abs(model.x) / (escape.primal @ escape.primal)
+        )
         escape = escape.times(jnp.where(escape.primal @ right.primal < 0, -reach, reach))
         step = select(state.stationary, escape, step)
         slack_step = -jnp.where(state.stationary, 0, target) - frames.restore(scaling.weights * step.dual)
@@ -200,38 +214,56 @@ class _Run:
         return _Direction(step.primal, slack_step, dual_step, curvature * reach**2)
 
     def _bend(
-        self, state: _State, scaling: Scalings, newton: Convexified, direction: _Direction, length: Array, fraction: Array
+        self,
+        state: _State,
+        scaling: Scalings,
+        newton: Convexified,
+        direction: _Direction,
+        length: Array,
+        fraction: Array,
     ) -> _Direction:
         """Curves the step to follow the constraints to second order, if a slight curve will do."""
         model, frames = state.model, scaling.frames
         values = self.scaled.values(self._trial(state, direction, length)[0])[1]
-        missed = self.elastic * ((values - model.values) / length - model.jacobian.apply(direction.x)) / length
+        missed = (
+            self.elastic * ((values - model.values) / length - model.jacobian.apply(direction.x)) / length
+        )
         bend = newton.system.estimate(newton.factor, Step(jnp.zeros_like(model.x), frames.rotate(-missed)))
         slack_bend = -frames.restore(scaling.weights * bend.dual)
         slight = length * largest(bend.primal) < _SLIGHT_BEND * largest(direction.x)
         # The arc lies between the straight step and the chord, so it is inside the cone if both are.
         chord = scaling.approach(direction.slack + length * slack_bend, direction.dual)[0]
         usable = slight & (length * chord <= fraction) & ~state.restoring
-        return direction._replace(x_bend=jnp.where(usable, bend.primal, 0), slack_bend=jnp.where(usable, slack_bend, 0))
+        return direction._replace(
+            x_bend=jnp.where(usable, bend.primal, 0), slack_bend=jnp.where(usable, slack_bend, 0)
+        )
 
     def _trial(self, state: _State, direction: _Direction, length: Array) -> tuple[Array, Array]:
         x = state.model.x + length * (direction.x + length * direction.x_bend)
-        return self.scaled.clip(jnp.where(jnp.isfinite(x), x, state.model.x)), state.slack + length * (direction.slack + length * direction.slack_bend)
+        return self.scaled.clip(jnp.where(jnp.isfinite(x), x, state.model.x)), state.slack + length * (
+            direction.slack + length * direction.slack_bend
+        )
 
     def _reset(self, slack: Array, values: Array) -> Array:
         """A slack below its inequality's value is raised to it, which lowers both violation and barrier."""
-        return jnp.where(self.scaled.on & self.rows.mask(self.rows.ineq) & (values > slack + eps(slack) ** 0.5), values, slack)
+        return jnp.where(
+            self.scaled.on & self.rows.mask(self.rows.ineq) & (values > slack + eps(slack) ** 0.5),
+            values,
+            slack,
+        )
 
     def _damping(self, mu: Array) -> Array:
         """A slight pull towards the bounds. Without it the barrier drives x to infinity where f is flat."""
-        return jnp.where((self.scaled.target_mu > 0) | (mu < self.request.tol), 0, _DAMPING * mu) * (self.scaled.on & ~self.elastic)
+        return jnp.where(self.scaled.target_mu > 0, 0, _DAMPING * mu) * (self.scaled.on & ~self.elastic)
 
     def _measure(self, state: _State, objective: Array, values: Array, slack: Array) -> Measures:
         """The merit is the barrier function, restoration's objective, or at a saddle the Lagrangian."""
         residual = values - slack
         main = objective - jnp.where(state.stationary, state.dual @ residual, 0)
         restoring = residual @ (self.elastic * residual) / (2 * positive_or(state.restoration.penalty, 1))
-        merit = jnp.where(state.restoring, restoring + 0 * objective, main) + state.mu * self.cones.barrier(slack)
+        merit = jnp.where(state.restoring, restoring + 0 * objective, main) + state.mu * self.cones.barrier(
+            slack
+        )
         merit += self._damping(state.mu) @ slack
         return Measures(jnp.sum(jnp.abs(residual)), merit)
 
@@ -241,24 +273,38 @@ class _Run:
         pull = self.elastic * (model.values - state.slack) / penalty
         restoring_slope = pull @ (model.jacobian.apply(direction.x) - direction.slack)
         slope = jnp.where(state.restoring, restoring_slope, model.gradient @ direction.x)
-        slope += (self._damping(state.mu) - state.mu * self.cones.apply(jnp.reciprocal, state.slack)) @ direction.slack
+        slope += (
+            self._damping(state.mu) - state.mu * self.cones.apply(jnp.reciprocal, state.slack)
+        ) @ direction.slack
 
         size = jnp.abs(model.x)
-        row_terms = jnp.where(self.scaled.on, model.jacobian.magnitudes().apply(size) + jnp.abs(state.slack), 0)
+        row_terms = jnp.where(
+            self.scaled.on, model.jacobian.magnitudes().apply(size) + jnp.abs(state.slack), 0
+        )
         objective_terms = size @ (jnp.abs(model.gradient) + newton.system.hessian.map(jnp.abs).apply(size))
-        merit_terms = jnp.abs(current.merit) + jnp.where(state.restoring, jnp.abs(pull) @ row_terms, objective_terms)
+        merit_terms = jnp.abs(current.merit) + jnp.where(
+            state.restoring, jnp.abs(pull) @ row_terms, objective_terms
+        )
         noise = Measures(eps(size) * jnp.sum(row_terms), 10 * eps(size) * merit_terms)
-        return FilterTest(state.filter, current, slope, noise, self.first_violation)
+        # A violation that has once needed restoration is not let in again, which breaks cycles.
+        ceiling = 10 * jnp.maximum(1, state.restoration.entry_violation)
+        return FilterTest(state.filter, current, slope, noise, self.first_violation, ceiling)
 
-    def _search(self, state: _State, direction: _Direction, test: FilterTest, first: Array) -> tuple[Array, Array]:
+    def _search(
+        self, state: _State, direction: _Direction, test: FilterTest, first: Array
+    ) -> tuple[Array, Array]:
         def accepts(length: Array) -> Array:
             x, slack = self._trial(state, direction, length)
             objective, values = self.scaled.values(x)
             trial = self._measure(state, objective, values, self._reset(slack, values))
             descends = armijo(test.current.merit, trial.merit, length * test.slope, test.noise.merit)
             gain = length**2 * direction.curvature / 2
-            escapes = (gain < -self.request.tol) & armijo(test.current.merit, trial.merit, gain, -test.noise.merit, 0.1)
-            return jnp.where(state.stationary, escapes, jnp.where(state.restoring, descends, test.accepts(trial, length)))
+            escapes = (gain < -self.request.tol) & armijo(
+                test.current.merit, trial.merit, gain, -test.noise.merit, 0.1
+            )
+            return jnp.where(
+                state.stationary, escapes, jnp.where(state.restoring, descends, test.accepts(trial, length))
+            )
 
         least = jnp.where(state.restoring, 0, test.least_length())
         least = jnp.where(state.stationary, jnp.sqrt(self.request.tol / jnp.abs(direction.curvature)), least)
@@ -271,32 +317,54 @@ class _Run:
         return jnp.where(linear, jnp.clip(dual, 1e-10 * central, 1e10 * central), dual)
 
     def _review(
-        self, before: _State, state: _State, newton: Convexified, direction: _Direction, length: Array, accepted: Array
+        self,
+        before: _State,
+        state: _State,
+        newton: Convexified,
+        direction: _Direction,
+        length: Array,
+        accepted: Array,
     ) -> _State:
         """Decides what follows a step: an end, a lower barrier, or a change of problem."""
         scaled, model, restoring = self.scaled, state.model, state.restoring
         terms = scaled.curvature_terms(newton.system.hessian, before.model.x, model.x)
         weight = (~restoring).astype(model.x.dtype)
-        errors = scaled.errors(model, state.slack, state.dual, terms, weight, self._violation(state))
+        errors = scaled.errors(
+            model, state.slack, state.dual, terms, weight, self._violation(state), state.idle_steps >= 10
+        )
         error = errors.worst
 
         escaped = before.stationary & accepted
         convex_here = (newton.shift == 0) & (before.least_shift == 0) & ~restoring
-        converged = (before.stationary & ~accepted) | ((error <= 1) & (convex_here | (state.escapes >= _MOST_ESCAPES)))
+        converged = (before.stationary & ~accepted) | (
+            (error <= 1) & (convex_here | (state.escapes >= _MOST_ESCAPES))
+        )
         improved = error < 0.5 * state.best_error
         frozen = jnp.all(jnp.abs(model.x - before.model.x) <= 10 * eps(model.x) * jnp.abs(model.x))
-        falling = before.model.objective - model.objective > self.request.tol * jnp.maximum(scaled.objective_unit, jnp.abs(model.objective))
-        idle_steps = jnp.where(improved | falling | ((error > self.request.loose) & ~frozen), 0, state.idle_steps + 1)
+        falling = before.model.objective - model.objective > self.request.tol * jnp.maximum(
+            scaled.objective_unit, jnp.abs(model.objective)
+        )
+        idle_steps = jnp.where(
+            improved | falling | ((error > self.request.loose) & ~frozen), 0, state.idle_steps + 1
+        )
         must_restore = ~accepted & ~restoring & ~converged & (errors.primal > 1)
         failures = jnp.where(accepted | must_restore, 0, state.failures + 1)
         stalled = (failures >= _MOST_FAILURES) | (idle_steps >= _MOST_IDLE_STEPS)
 
-        violated = largest((model.values - state.slack) / scaled.row_unit) > self.request.loose * self.request.tol
+        violated = (
+            largest((model.values - state.slack) / scaled.row_unit) > self.request.loose * self.request.tol
+        )
         status = first_status(
             (converged & ~restoring, Status.SUCCESS),
-            (restoring & violated & (converged | (stalled & (error <= self.request.loose))), Status.INFEASIBLE),
+            (
+                restoring
+                & violated
+                & ~state.was_feasible
+                & (converged | (stalled & (error <= self.request.loose))),
+                Status.INFEASIBLE,
+            ),
+            (scaled.diverged(model, stalled), Status.UNBOUNDED),
             (stalled | converged, Status.STALLED),
-            (scaled.diverged(model), Status.UNBOUNDED),
         )
         # Following the central path closely only pays where the problem has shown itself to be hard.
         easy = (newton.shift == 0) & (state.last_shift == 0) & (length > 0.9)
@@ -312,13 +380,18 @@ class _Run:
                 before.mu / scaled.objective_scale,
                 length,
             ),
-            mu_floor=jnp.maximum(errors.least_mu, jnp.minimum(mu, jnp.minimum(errors.excess / 100, errors.excess**2))) if self.rows.cones else None,
+            mu_floor=jnp.maximum(
+                errors.least_mu, jnp.minimum(mu, jnp.minimum(errors.excess / 100, errors.excess**2))
+            )
+            if self.rows.cones
+            else None,
             last_shift=positive_or(newton.shift, state.last_shift),
             least_shift=jnp.where(failures > 0, jnp.maximum(100 * shift, 1e-4), 0),
             stationary=error <= 1,
             failures=failures,
             idle_steps=idle_steps,
             escapes=state.escapes + escaped,
+            was_feasible=state.was_feasible | (~restoring & (errors.primal <= 1)),
             best_error=jnp.where(improved | escaped, error, state.best_error),
         )
         state = self._with_mu(state, mu)
@@ -348,13 +421,17 @@ class _Run:
 
         penalty = largest(residual)
         mu = jnp.where(state.restoring, main_mu, 0.01 * penalty)
-        slack = jnp.where(self.elastic & ~state.restoring, cones.split(model.values, mu * penalty)[0], state.slack)
+        slack = jnp.where(
+            self.elastic & ~state.restoring, cones.split(model.values, mu * penalty)[0], state.slack
+        )
         central = mu * cones.apply(jnp.reciprocal, slack)
         switched = state._replace(
             slack=slack,
             dual=cones.keep(central, jnp.where(state.restoring, 0, -residual / penalty)),
             mu=mu,
-            filter=select(state.restoring, select(acceptable, state.filter, Filter.empty(mu)), state.filter.add(here)),
+            filter=select(
+                state.restoring, select(acceptable, state.filter, Filter.empty(mu)), state.filter.add(here)
+            ),
             restoration=_Restoration(jnp.where(state.restoring, 0, penalty), violation, main_mu),
             stationary=jnp.array(False),
             idle_steps=jnp.int32(0),

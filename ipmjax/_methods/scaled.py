@@ -8,13 +8,12 @@ from jax import Array
 
 from ipmjax._control import all_finite
 from ipmjax._kkt.inertia import irregular
-from ipmjax._kkt.matrices import Jacobian, Hessian
+from ipmjax._kkt.matrices import Hessian, Jacobian
 from ipmjax._kkt.system import System
 from ipmjax._linalg import by_precision, eps, huge, largest, positive_or, rounding
 from ipmjax._methods.method import Request, pair_share
 from ipmjax._problems.problem import Point, Problem
 
-_BOUND_PUSH = 1e-2
 _SMALLEST_GRADIENT, _LARGEST_GRADIENT = 0.1, 100.0
 
 
@@ -29,7 +28,9 @@ class Model(NamedTuple):
 
     @property
     def finite(self) -> Array:
-        return all_finite(self.x, self.objective, self.values, self.gradient, self.jacobian.general.row_sizes())
+        return all_finite(
+            self.x, self.objective, self.values, self.gradient, self.jacobian.general.row_sizes()
+        )
 
 
 class Errors(NamedTuple):
@@ -44,14 +45,6 @@ class Errors(NamedTuple):
     @property
     def worst(self) -> Array:
         return jnp.maximum(jnp.maximum(self.primal, self.dual), self.complementarity)
-
-
-def push_inside(problem: Problem, x: Array, push: Array | float = _BOUND_PUSH) -> Array:
-    """Moves x off its bounds by `push`, relative to the bound or to the width of the box."""
-    lower, upper = problem.box(x)
-    room = lambda bound: jnp.minimum(push * jnp.maximum(1, jnp.abs(bound)), _BOUND_PUSH * (upper - lower))
-    x = jnp.where(jnp.isfinite(lower), jnp.maximum(x, lower + room(lower)), x)
-    return jnp.where(jnp.isfinite(upper), jnp.minimum(x, upper - room(upper)), x)
 
 
 class Scaled:
@@ -81,7 +74,9 @@ class Scaled:
         # A unit is 1 in the user's terms or in the scaled ones, whichever is smaller.
         self.objective_unit = jnp.minimum(1, self.objective_scale)
         self.row_unit = jnp.where(self.on, jnp.minimum(1, row_scale), 1)
-        self.relaxation = jnp.where(self.on & rows.mask(rows.ineq), slacks * 0.1 * request.tol * self.row_unit, 0)
+        self.relaxation = jnp.where(
+            self.on & rows.mask(rows.ineq), slacks * 0.1 * request.tol * self.row_unit, 0
+        )
         self.target_mu = request.target * self.objective_scale
         self.first_model = self._rescale(raw)
 
@@ -97,7 +92,9 @@ class Scaled:
         return Model(raw.x, objective, values, gradient, Jacobian(general, self.rows))
 
     def _rescale_values(self, objective: Array, values: Array) -> tuple[Array, Array]:
-        return self.objective_scale * objective, jnp.where(self.on, self.row_scale * values + self.relaxation, 0)
+        return self.objective_scale * objective, jnp.where(
+            self.on, self.row_scale * values + self.relaxation, 0
+        )
 
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper)
@@ -124,11 +121,19 @@ class Scaled:
     def system(self, hessian: Hessian, jacobian: Jacobian, weights: Array) -> System:
         """Each row is softened just enough that eliminating it leaves the Hessian's digits intact."""
         rows, like = self.rows, weights
-        relative = jnp.where(rows.mask(rows.eq), by_precision(like, 1e-6, 3e-3), by_precision(like, 1e-11, 3e-5))
+        relative = jnp.where(
+            rows.mask(rows.eq), by_precision(like, 1e-6, 3e-3), by_precision(like, 1e-11, 3e-5)
+        )
         lengths = jnp.maximum(jacobian.general.row_sizes() ** 2, eps(like))
-        general = relative[: rows.general].astype(like.dtype) * lengths / jnp.maximum(1, largest(hessian.row_sizes()))
+        general = (
+            relative[: rows.general].astype(like.dtype)
+            * lengths
+            / jnp.maximum(1, largest(hessian.row_sizes()))
+        )
         exact = jnp.full_like(self.lower, 1 / huge(like))
-        return System.masked(hessian, jacobian, weights, jacobian.extend(general, exact, exact), self.on, self.free)
+        return System.masked(
+            hessian, jacobian, weights, jacobian.extend(general, exact, exact), self.on, self.free
+        )
 
     def dependent_weight(self, model: Model) -> Array:
         """The weight for dependent equalities. Falling with their violation keeps their multipliers bounded."""
@@ -147,8 +152,13 @@ class Scaled:
         curvature_terms: Array,
         objective_weight: Array | float = 1,
         violation: Array | None = None,
+        by_norm: Array | bool = False,
     ) -> Errors:
-        """Each residual may be `tol` of its unit, plus the rounding error of its terms."""
+        """Each residual may be `tol` of its unit, plus the rounding error of its terms.
+
+        Stationarity is measured against the gradient's norm if `by_norm`. Entry by entry is stricter, and is
+        tried first, so that one steep variable does not excuse the others.
+        """
         x, tol, noise, cones = model.x, self.request.tol, rounding(model.x), self.cones
         magnitudes, gradient = model.jacobian.magnitudes(), objective_weight * model.gradient
         primal = jnp.abs(model.values - slack if violation is None else violation)
@@ -160,7 +170,10 @@ class Scaled:
         # Far out, a slope that small can still lower the objective without limit, as for -log x.
         reach = jnp.maximum(1, 2 * jnp.sqrt(tol) * jnp.abs(x))
         dual_terms = magnitudes.apply_transposed(jnp.abs(dual)) + curvature_terms
-        dual_allowed = tol * jnp.maximum(unit / reach, jnp.abs(gradient)) + noise * dual_terms
+        dual_allowed = (
+            tol * jnp.maximum(unit / reach, jnp.where(by_norm, largest(gradient) / reach, jnp.abs(gradient)))
+            + noise * dual_terms
+        )
 
         target = objective_weight * self.target_mu
         pair_allowed = tol * jnp.maximum(unit, jnp.abs(gradient @ x) / jnp.maximum(1, cones.degree(x)))
@@ -171,7 +184,9 @@ class Scaled:
             pair_allowed += noise * largest(cones.keep(dual * primal_terms))
         pairs = largest(self.off_centre(slack, dual, target)) / pair_allowed
 
-        multiplier_size = jnp.maximum(1, jnp.sum(jnp.abs(dual)) / (100 * jnp.maximum(1, jnp.sum(self.on, dtype=x.dtype))))
+        multiplier_size = jnp.maximum(
+            1, jnp.sum(jnp.abs(dual)) / (100 * jnp.maximum(1, jnp.sum(self.on, dtype=x.dtype)))
+        )
         excess = jnp.concatenate([primal - primal_allowed, (stationarity - dual_allowed) / multiplier_size])
         return Errors(
             largest(primal / primal_allowed),
@@ -191,9 +206,11 @@ class Scaled:
         gap = cones.pool(jnp.sum, deviation * identity) / positive_or(cones.pool(jnp.sum, identity), 1)
         return jnp.maximum(jnp.maximum(jnp.abs(gap), jnp.abs(deviation) / 100) - noise, 0)
 
-    def diverged(self, model: Model) -> Array:
+    def diverged(self, model: Model, stalled: Array | bool = False) -> Array:
         limit = by_precision(model.x, 1e15, 1e10)
-        far = largest(model.x) > limit * jnp.maximum(1, 1e-3 * largest(self.first_model.x))
+        far = largest(model.x) > jnp.where(stalled, 1e-4, 1) * limit * jnp.maximum(
+            1, 1e-3 * largest(self.first_model.x)
+        )
         low = model.objective < -(limit**2) * jnp.maximum(1, jnp.abs(self.first_model.objective))
         return far | low
 

@@ -6,26 +6,35 @@ from jax import Array
 from ipmjax._control import select
 from ipmjax._linalg import eps, largest
 from ipmjax._methods.method import Request
-from ipmjax._methods.scaled import Scaled, push_inside
+from ipmjax._methods.scaled import Scaled
 from ipmjax._problems.problem import Point, Problem
 
-_SLACK_PUSH = 1e-2
+_BOUND_PUSH = 1e-2
+_SLACK_PUSH = 1.0
+
+
+def first_x(problem: Problem, request: Request) -> Array:
+    """The start, moved off its bounds relative to their size or to the width of the box; if warm, barely."""
+    x, (lower, upper) = request.x, problem.box(request.x)
+    push = _BOUND_PUSH if request.warm is None else jnp.where(request.warm.usable, 4 * eps(x), _BOUND_PUSH)
+    room = lambda bound: jnp.minimum(push * jnp.maximum(1, jnp.abs(bound)), _BOUND_PUSH * (upper - lower))
+    x = jnp.where(jnp.isfinite(lower), jnp.maximum(x, lower + room(lower)), x)
+    return jnp.where(jnp.isfinite(upper), jnp.minimum(x, upper - room(upper)), x)
 
 
 def interior_start(problem: Problem, request: Request, initial_mu: float) -> tuple[Scaled, Point, Array]:
     """The scaled problem, and a point and barrier level in its units."""
-    warm = request.warm
-    x = push_inside(problem, request.x)
-    if warm is not None:
-        x = jnp.where(warm.usable, push_inside(problem, request.x, 4 * eps(x)), x)
+    warm, x = request.warm, first_x(problem, request)
     scaled = Scaled(problem, request, x)
     cones, model, rows = scaled.cones, scaled.first_model, problem.rows
     is_bound = rows.mask(rows.bounds)
     # A violated row gets a slack as large as its violation, or the boundary would cut the first steps short.
-    push = 1.0 if rows.cones else _SLACK_PUSH
-    slack = cones.apply(lambda values: jnp.maximum(jnp.abs(values), push), model.values)
+    slack = cones.apply(lambda values: jnp.maximum(jnp.abs(values), _SLACK_PUSH), model.values)
     slack = jnp.where(is_bound & scaled.on, jnp.maximum(model.values, eps(x) ** 2), slack)
-    cold = Point(x, slack, cones.identity(slack)), jnp.maximum(jnp.asarray(initial_mu, x.dtype), scaled.target_mu)
+    cold = (
+        Point(x, slack, cones.identity(slack)),
+        jnp.maximum(jnp.asarray(initial_mu, x.dtype), scaled.target_mu),
+    )
     if warm is None:
         return scaled, *cold
 
@@ -35,7 +44,11 @@ def interior_start(problem: Problem, request: Request, initial_mu: float) -> tup
     nearest = cones.split(model.values - dual, jnp.zeros_like(warm.mu))[0]
     stationarity = jnp.where(scaled.free, model.gradient - model.jacobian.apply_transposed(dual), 0)
     lengths = jnp.maximum(1, model.jacobian.magnitudes().apply(jnp.maximum(1, jnp.abs(x))))
-    distance = largest(jnp.concatenate([(model.values - nearest) / lengths, stationarity / jnp.maximum(1, largest(model.gradient))]))
+    distance = largest(
+        jnp.concatenate(
+            [(model.values - nearest) / lengths, stationarity / jnp.maximum(1, largest(model.gradient))]
+        )
+    )
     floor = jnp.maximum(warm.mu * scaled.objective_scale, 0.01 * request.tol * scaled.objective_unit)
     mu = jnp.minimum(jnp.maximum((10 if rows.cones else 0.1) * distance**2, floor), initial_mu)
     mu = jnp.where(scaled.target_mu > 0, scaled.target_mu, mu)
