@@ -15,9 +15,7 @@ PARTS = ["quadratic", "nonlinear", "cones", "trajectory"]
 if unknown := set(sys.argv[1:]) - set(PARTS):
     sys.exit(f"unknown benchmarks {sorted(unknown)}, expected some of {PARTS}")
 jax.config.update("jax_enable_x64", True)
-print(
-    f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {platform.machine()}, {os.cpu_count()} cores"
-)
+print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {platform.machine()}, {os.cpu_count()} cores")
 speedups = [s for part in sys.argv[1:] or PARTS for s in importlib.import_module(f"benchmarks.{part}").run()]
 if not sys.argv[1:]:
     draw(speedups, pathlib.Path(__file__).parents[1] / "docs" / "benchmarks.png")

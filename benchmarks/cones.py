@@ -42,9 +42,7 @@ def run() -> list[Speedup]:
         "diffcp": with_gradient(peer("DIFFCP", {"eps": 1e-8})),
         "Moreau": with_gradient(peer("MOREAU", {})),
     }
-    seconds, answers = race(
-        {name: functools.partial(program, points) for name, program in programs.items()}, rounds=7
-    )
+    seconds, answers = race({name: functools.partial(program, points) for name, program in programs.items()}, rounds=7)
     rows = []
     for name in methods:
         gap(answers[name][1], answers["Moreau"][1], 1e-3)
@@ -60,6 +58,5 @@ def run() -> list[Speedup]:
     header = ["method", "µs", "× diffcp", "× Moreau", "x gap to diffcp, 90%", "gradient gap, 90%"]
     table("256 cone projections, forward and backward", header, rows)
     return [
-        Speedup("cone projection, with gradient", p, r)
-        for p, r in zip(("diffcp", "Moreau"), rows[0][2:4], strict=True)
+        Speedup("cone projection, with gradient", p, r) for p, r in zip(("diffcp", "Moreau"), rows[0][2:4], strict=True)
     ]

@@ -59,9 +59,7 @@ def against_qpax(title: str, shared: bool, dtype: type) -> list[Speedup]:
         exact = random_qps(*size, shared=shared)
         data = [jnp.asarray(a, dtype) for a in exact]
         solvers = {"ipmjax": functools.partial(ours, tol=tol), "qpax": functools.partial(theirs, tol=tol)}
-        programs = {
-            (name, g): batched(solve, shared, g) for name, solve in solvers.items() for g in (False, True)
-        }
+        programs = {(name, g): batched(solve, shared, g) for name, solve in solvers.items() for g in (False, True)}
         compiled = {key: program.lower(*data).compile() for key, program in programs.items()}
         seconds, answers = race({key: functools.partial(program, *data) for key, program in compiled.items()})
         difference = gap(answers["ipmjax", False], answers["qpax", False], 2e-2, share=0.5)
@@ -112,9 +110,7 @@ def against_loops() -> list[Speedup]:
         ratios = [seconds[peer] / seconds["ipmjax"] for peer in ("PIQP", "DAQP")]
         active = [seconds["DAQP"] / seconds[name] for name in ("cold", "warm")]
         rows.append([size[1], *ratios, gap(answers["ipmjax"], answers["DAQP"], 2e-2), *active])
-        speedups += [
-            Speedup(f"QP n = {size[1]}", peer, r) for peer, r in zip(("PIQP", "DAQP"), ratios, strict=True)
-        ]
+        speedups += [Speedup(f"QP n = {size[1]}", peer, r) for peer, r in zip(("PIQP", "DAQP"), ratios, strict=True)]
     header = ["n", "× PIQP", "× DAQP", "x gap to DAQP, 99%", "ActiveSet cold × DAQP", "ActiveSet warm × DAQP"]
     table("QPs beside compiled solvers, forward", header, rows)
     return speedups
@@ -125,13 +121,9 @@ def batch_scaling() -> None:
     data = {batch: [jnp.asarray(a) for a in random_qps(batch, 10, 20, 3)] for batch in (1024, 10_240)}
     rows = []
     for name, program in zip(("forward", "with gradient"), programs, strict=True):
-        seconds, _ = race(
-            {batch: functools.partial(program, *arrays) for batch, arrays in data.items()}, rounds=9
-        )
+        seconds, _ = race({batch: functools.partial(program, *arrays) for batch, arrays in data.items()}, rounds=9)
         memory = [working_bytes(program, *arrays) / 2**20 for arrays in data.values()]
-        rows.append(
-            [name, seconds[10_240] / seconds[1024], *memory, sum(a.nbytes for a in data[10_240]) / 2**20]
-        )
+        rows.append([name, seconds[10_240] / seconds[1024], *memory, sum(a.nbytes for a in data[10_240]) / 2**20])
     header = ["n = 10", "time, 10,240 over 1,024", "MiB at 1,024", "MiB at 10,240", "MiB of inputs at 10,240"]
     table("Ten times the batch", header, rows)
 
@@ -140,9 +132,7 @@ def run() -> list[Speedup]:
     speedups = against_loops()
     batch_scaling()
     if jax.__version__.startswith("0.10."):
-        print(
-            "\nqpax is left out: it can hang on JAX 0.10. Use Python 3.12 or later, which gets a newer JAX."
-        )
+        print("\nqpax is left out: it can hang on JAX 0.10. Use Python 3.12 or later, which gets a newer JAX.")
         return speedups
     speedups += against_qpax("QPs beside qpax, float64", False, np.float64)
     against_qpax("The same with P, G and A shared by the batch", True, np.float64)

@@ -16,9 +16,7 @@ class Speedup(NamedTuple):
 def table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     cell = lambda value: f"{float(f'{value:.3g}'):g}" if isinstance(value, float) else str(value)
     lines = [header, ["---"] * len(header), *rows]
-    print(
-        f"\n{title}\n", *("| " + " | ".join(map(cell, line)) + " |" for line in lines), sep="\n", flush=True
-    )
+    print(f"\n{title}\n", *("| " + " | ".join(map(cell, line)) + " |" for line in lines), sep="\n", flush=True)
 
 
 def gap(ours: Any, theirs: Any, limit: float, share: float = 0.99) -> float:
@@ -37,9 +35,7 @@ def draw(speedups: Sequence[Speedup], path: pathlib.Path) -> None:
     figure, ax = plt.subplots(figsize=(8, 0.32 * len(workloads) + 1.4), layout="constrained")
     for peer, marker in zip(dict.fromkeys(s.peer for s in speedups), "os^DvP*X", strict=False):
         mine = [s for s in speedups if s.peer == peer]
-        ax.scatter(
-            [s.ratio for s in mine], [workloads.index(s.workload) for s in mine], marker=marker, label=peer
-        )
+        ax.scatter([s.ratio for s in mine], [workloads.index(s.workload) for s in mine], marker=marker, label=peer)
     ax.axvline(1, color="black", linewidth=1)
     ax.set(xscale="log", xlabel="peer's time / ipmjax's time (right of the line, ipmjax is faster)")
     ax.set_yticks(range(len(workloads)), workloads)

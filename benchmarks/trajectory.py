@@ -25,18 +25,14 @@ def casadi_loop(name: str, starts: np.ndarray) -> Callable[[], np.ndarray]:
         u = casadi.SX.sym(f"u{k}")
         cost += casadi.sumsqr(x) + 0.1 * u**2
         variables += [x, u]
-        rows += [states[k + 1] - x - 0.05 * casadi.vertcat(x[1], u + casadi.sin(x[0]))] + [x - start] * (
-            k == 0
-        )
+        rows += [states[k + 1] - x - 0.05 * casadi.vertcat(x[1], u + casadi.sin(x[0]))] + [x - start] * (k == 0)
     problem = {"x": casadi.vertcat(*variables, states[-1]), "p": start, "f": cost, "g": casadi.vertcat(*rows)}
     fatrop = {
         "structure_detection": "auto",
         "equality": [True] * 2 * (HORIZON + 1),
         "fatrop": {"print_level": 0, "tol": 1e-8},
     }
-    solver = casadi.nlpsol(
-        name, name, problem, QUIET_IPOPT if name == "ipopt" else fatrop | {"print_time": False}
-    )
+    solver = casadi.nlpsol(name, name, problem, QUIET_IPOPT if name == "ipopt" else fatrop | {"print_time": False})
     solver, limits = solver.map(len(starts)), np.r_[np.tile([np.inf, np.inf, 2], HORIZON), np.inf, np.inf]
     return lambda: np.array(solver(p=starts.T, lbx=-limits, ubx=limits, lbg=0, ubg=0)["x"]).T[:, 2::3]
 
@@ -50,9 +46,7 @@ def horizon_scaling() -> None:
         runners[horizon] = functools.partial(program, start)
     seconds, solutions = race(runners, rounds=20)
     assert all(sol.success for sol in solutions.values())
-    short, long = (
-        [1e3 * seconds[n] / int(solutions[n].steps), builds[n][1], builds[n][0]] for n in (500, 5000)
-    )
+    short, long = ([1e3 * seconds[n] / int(solutions[n].steps), builds[n][1], builds[n][0]] for n in (500, 5000))
     rows = [[500, *short], [5000, *long], ["ratio", *np.divide(long, short).tolist()]]
     table("One pendulum, by horizon", ["N", "ms per step", "MiB", "compile s"], rows)
 
@@ -70,7 +64,4 @@ def run() -> list[Speedup]:
     ]
     table("256 pendulums at N = 50", ["", "µs", "× IPOPT", "× Fatrop", "control gap, 99%"], rows)
     horizon_scaling()
-    return [
-        Speedup("pendulum MPC", peer, r)
-        for peer, r in zip(("IPOPT", "Fatrop"), ratios("float64"), strict=True)
-    ]
+    return [Speedup("pendulum MPC", peer, r) for peer, r in zip(("IPOPT", "Fatrop"), ratios("float64"), strict=True)]

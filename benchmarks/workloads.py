@@ -11,9 +11,7 @@ import ipmjax
 QP_SIZES = [(1024, 4, 8, 1), (1024, 10, 20, 3), (256, 50, 100, 10), (32, 200, 400, 40)]
 
 
-def random_qps(
-    batch: int, n: int, m: int, p: int, shared: bool = False, seed: int = 0
-) -> tuple[np.ndarray, ...]:
+def random_qps(batch: int, n: int, m: int, p: int, shared: bool = False, seed: int = 0) -> tuple[np.ndarray, ...]:
     """P, q, G, h, A, b. With `shared`, the matrices have no batch axis."""
     rng = np.random.default_rng(seed)
     lead = () if shared else (batch,)

@@ -50,9 +50,7 @@ def main() -> None:
         (loss, fits), gradient = evaluate(logs)
         if step % 5 == 0:
             radius, solved = jnp.exp(logs["radius"]), fits.success.sum()
-            print(
-                f"step {step:2}  validation loss {loss:.4f}  radius {radius:.3f}  folds solved {solved}/{FOLDS}"
-            )
+            print(f"step {step:2}  validation loss {loss:.4f}  radius {radius:.3f}  folds solved {solved}/{FOLDS}")
         updates, state = optimiser.update(gradient, state)
         logs = optax.apply_updates(logs, updates)
     weights = zip(data.feature_names, fits.x.mean(0), strict=True)

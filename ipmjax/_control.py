@@ -29,9 +29,7 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
 
 def gate(is_open: Array, tree: T) -> T:
     """The same values, with derivatives that are exactly 0 unless `is_open`."""
-    pass_on = lambda leaf: (
-        jnp.where(is_open, leaf, lax.stop_gradient(leaf)) if eqx.is_inexact_array(leaf) else leaf
-    )
+    pass_on = lambda leaf: jnp.where(is_open, leaf, lax.stop_gradient(leaf)) if eqx.is_inexact_array(leaf) else leaf
     return jax.tree.map(pass_on, tree)
 
 
@@ -75,9 +73,7 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], initial:
     return lax.while_loop(condition, lambda carry: vary(body(carry), axes), initial)
 
 
-def scan(
-    body: Callable[[T, Any], tuple[T, Any]], initial: T, inputs: Any, reverse: bool = False
-) -> tuple[T, Any]:
+def scan(body: Callable[[T, Any], tuple[T, Any]], initial: T, inputs: Any, reverse: bool = False) -> tuple[T, Any]:
     initial, axes = loop_carry(initial, lambda carry: body(carry, jax.tree.map(lambda a: a[0], inputs)))
     return lax.scan(lambda carry, item: vary(body(carry, item), axes), initial, inputs, reverse=reverse)
 

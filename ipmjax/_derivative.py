@@ -46,9 +46,7 @@ class _Constants(NamedTuple):
     point: Point
 
 
-def differentiable(
-    problem: Problem, point: Point, mu: Array | None, usable: Array
-) -> tuple[Array, Array, Array]:
+def differentiable(problem: Problem, point: Point, mu: Array | None, usable: Array) -> tuple[Array, Array, Array]:
     """x, the multipliers and the objective at a solved `point`, as functions of `problem` and `mu`.
 
     The derivatives are zero unless `usable`. Gating the inputs keeps NaN out of a gradient that a batch shares.
@@ -82,13 +80,9 @@ def _moved(value: Array) -> Array:
 
 def _directional(function: Any, primals: Any, tangents: Any) -> Any:
     """The JVP in the perturbed leaves alone, so that an infinite constant is never multiplied by 0."""
-    moving = jax.tree.map(
-        lambda p, t: eqx.is_inexact_array(p) and not isinstance(t, SymbolicZero), primals, tangents
-    )
+    moving = jax.tree.map(lambda p, t: eqx.is_inexact_array(p) and not isinstance(t, SymbolicZero), primals, tangents)
     varied, held = eqx.partition(primals, moving)
-    return jax.jvp(
-        lambda varied: function(*eqx.combine(varied, held)), (varied,), (eqx.filter(tangents, moving),)
-    )[1]
+    return jax.jvp(lambda varied: function(*eqx.combine(varied, held)), (varied,), (eqx.filter(tangents, moving),))[1]
 
 
 @jax.custom_jvp
@@ -122,17 +116,13 @@ def _implicit_jvp(primals: tuple[Problem, Array | None, _Constants], tangents: A
         solution = _shielded(*primals)
         anchor = chunked(lambda inputs, _: _anchor(*inputs), size)(constants, None)
         conditions = lambda problem, mu, solution: _conditions(problem, mu, anchor, solution)
-        change = _directional(
-            lambda problem, mu: conditions(problem, mu, solution), (problem, mu), tangents[:2]
-        )
+        change = _directional(lambda problem, mu: conditions(problem, mu, solution), (problem, mu), tangents[:2])
         # One vector, because reverse mode cannot take a right-hand side with a part that is constant.
         part = lambda vector: Step.of(vector, problem.rows.variables)
         derivative = lambda step: jax.jvp(functools.partial(conditions, problem, mu), (solution,), (step,))[1]
 
         def solve(transposed: bool, _: Any, right: Array) -> Array:
-            return chunked(functools.partial(_solve, transposed), size)(
-                (constants.problem, anchor), part(right)
-            ).joined
+            return chunked(functools.partial(_solve, transposed), size)((constants.problem, anchor), part(right)).joined
 
         tangent = lax.custom_linear_solve(
             lambda vector: derivative(part(vector)).joined,
@@ -226,20 +216,15 @@ def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> 
     curvature = hessian.row_sizes()
     counted = curvature > eps(like) * largest(curvature)
     typical = jnp.exp(
-        jnp.sum(jnp.log(jnp.where(counted, curvature, 1)))
-        / jnp.maximum(1, jnp.sum(counted, dtype=like.dtype))
+        jnp.sum(jnp.log(jnp.where(counted, curvature, 1))) / jnp.maximum(1, jnp.sum(counted, dtype=like.dtype))
     )
     curvature = jnp.where(counted, jnp.maximum(curvature, 1e-3 * typical), typical)
     compliance = positive_or(jacobian.squares().apply(1 / curvature), 1)
     a = jnp.maximum(a, b / compliance * by_precision(like, 1e-30, 1e-12))
     weights = b / a
     relative = jnp.where(rows.mask(rows.eq), by_precision(like, 1e-4, 1e-2), by_precision(like, 1e-9, 1e-4))
-    system = System(
-        hessian, jacobian, jnp.zeros_like(like), weights, relative.astype(like.dtype) * compliance
-    )
-    factor = convexify(
-        system, jnp.zeros((), like.dtype), by_precision(like, 1e-11, 1e-5), 0, curvature
-    ).factor
+    system = System(hessian, jacobian, jnp.zeros_like(like), weights, relative.astype(like.dtype) * compliance)
+    factor = convexify(system, jnp.zeros((), like.dtype), by_precision(like, 1e-11, 1e-5), 0, curvature).factor
 
     bottom = frames.rotate(right.dual)
     units = Step(curvature**-0.5, (compliance + weights) ** -0.5)

@@ -36,9 +36,7 @@ class _Constant:
     @staticmethod
     def of(name: str, flat: Array, shape: Shape) -> "_Constant":
         if isinstance(flat, jax.core.Tracer):
-            raise TypeError(
-                f"{name} of a Layer must be concrete, not traced. For bounds that vary, pass a function"
-            )
+            raise TypeError(f"{name} of a Layer must be concrete, not traced. For bounds that vary, pass a function")
         return _Constant(shape, flat.dtype, np.asarray(flat).tobytes())
 
     @property
@@ -46,12 +44,8 @@ class _Constant:
         return self.shape.unflatten(jnp.asarray(np.frombuffer(self.data, self.dtype)))
 
 
-def _fixed_options(
-    method: Method | None, tol: Any, max_steps: int | None, smoothing: Any, throw: bool
-) -> Options:
-    return Options(
-        method, tol if tol is None else float(tol), max_steps, smoothing=float(smoothing), throw=throw
-    )
+def _fixed_options(method: Method | None, tol: Any, max_steps: int | None, smoothing: Any, throw: bool) -> Options:
+    return Options(method, tol if tol is None else float(tol), max_steps, smoothing=float(smoothing), throw=throw)
 
 
 def _keywords(options: Options, warm_start: Solution | None) -> dict[str, Any]:
@@ -101,12 +95,8 @@ class Layer(eqx.Module):
         self._options = _fixed_options(method, tol, max_steps, smoothing, throw)
 
     def solve(self, *args: Any, warm_start: Solution | None = None) -> Solution:
-        bounds = (
-            tuple(side and side.value for side in self._box) if self.bounds is None else self.bounds(*args)
-        )
-        constraints: dict[str, Any] = dict(
-            ineq=self.ineq, eq=self.eq, bounds=bounds, soc=self.soc, psd=self.psd
-        )
+        bounds = tuple(side and side.value for side in self._box) if self.bounds is None else self.bounds(*args)
+        constraints: dict[str, Any] = dict(ineq=self.ineq, eq=self.eq, bounds=bounds, soc=self.soc, psd=self.psd)
         return minimize(self.f, self._x0.value, *args, **constraints, **_keywords(self._options, warm_start))
 
     def __call__(self, *args: Any, key: Array | None = None) -> Any:

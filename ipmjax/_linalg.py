@@ -114,9 +114,7 @@ def _small_cholesky(matrix: Array) -> Cholesky:
 
     def eliminate(matrix: Array, k: Array) -> tuple[Array, None]:
         pivot_row = lax.dynamic_slice_in_dim(matrix, k, 1, allow_negative_indices=False)
-        multiple = pivot_row.T / lax.dynamic_slice_in_dim(
-            pivot_row, k, 1, axis=1, allow_negative_indices=False
-        )
+        multiple = pivot_row.T / lax.dynamic_slice_in_dim(pivot_row, k, 1, axis=1, allow_negative_indices=False)
         eliminated = jnp.where(column == k, -multiple, matrix - multiple * pivot_row)
         return jnp.where(row > k, eliminated, matrix), None
 

@@ -115,9 +115,7 @@ class Solution(eqx.Module):
         return "\n".join([f"{np.size(self.status)} problems: {tally}.", *advice])
 
     def __str__(self) -> str:
-        if not all(
-            eqx.is_array(leaf) and not isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)
-        ):
+        if not all(eqx.is_array(leaf) and not isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
             return repr(self)
         if np.ndim(self.status):
             return f"{self.message}\nsteps: at most {np.max(np.asarray(self.steps), initial=0)}"

@@ -100,9 +100,7 @@ def landscape(
         ax.contour(*grid, equality, levels=[0], colors="black")
     if path is not None:
         ax.plot(*_plane(path.x), "k--", label="central path")
-    for name, solution in (
-        {"iterates": iterates} if isinstance(iterates, Solution) else iterates or {}
-    ).items():
+    for name, solution in ({"iterates": iterates} if isinstance(iterates, Solution) else iterates or {}).items():
         (line,) = ax.plot(*_plane(_steps_taken(solution).x), ".-", linewidth=1, label=name)
         ax.plot(*_plane(solution.x[None]), "*", markersize=12, color=line.get_color())
     ax.set(xlim=limits[0], ylim=limits[1], xlabel="x[0]", ylabel="x[1]")

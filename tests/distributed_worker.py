@@ -9,9 +9,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 import ipmjax
 
 address = f"127.0.0.1:{sys.argv[1]}"
-jax.distributed.initialize(
-    address, 2, int(sys.argv[2]), coordinator_bind_address=address, initialization_timeout=120
-)
+jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address, initialization_timeout=120)
 mesh, spread = jax.make_mesh((2,), ("batch",)), PartitionSpec("batch")
 targets = np.array([-1, 1, 2, 3], np.float32)
 targets = jax.make_array_from_callback((4,), NamedSharding(mesh, spread), lambda index: targets[index])

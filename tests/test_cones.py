@@ -76,15 +76,11 @@ def test_one_problem_in_four_forms():
     forms = [
         lambda p: solve_qp(2 * np.eye(2), -2 * p, rows, 1).x,
         lambda p: bounded(ineq=lambda v: [half_space(v), v["t"] - squared(v["x"] - p)]),
-        lambda p: bounded(
-            ineq=half_space, soc=lambda v: jnp.array([v["t"] + 1, v["t"] - 1, *(2 * (v["x"] - p))])
-        ),
+        lambda p: bounded(ineq=half_space, soc=lambda v: jnp.array([v["t"] + 1, v["t"] - 1, *(2 * (v["x"] - p))])),
         lambda p: bounded(ineq=half_space, psd=lambda v: arrow(v, p)),
     ]
     for form in forms:
-        jacobian, x = jax.jit(jax.jacrev(lambda p, form=form: (form(p),) * 2, has_aux=True))(
-            jnp.array([2.0, 2.0])
-        )
+        jacobian, x = jax.jit(jax.jacrev(lambda p, form=form: (form(p),) * 2, has_aux=True))(jnp.array([2.0, 2.0]))
         close(x, [1, 0], 1e-5)
         close(jacobian, np.eye(2) - np.outer(rows, rows) / 5, 1e-5)
 

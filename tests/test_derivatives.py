@@ -138,9 +138,7 @@ def ball_jacobian(p):
 def test_rescaling_changes_nothing(kind, dtype, orders, tol):
     def solve(p, objective, row):
         constraint = {kind: lambda x: row * (1 - x @ x)}
-        return minimize(
-            lambda x: objective * squared(x - p), jnp.full(3, 0.1, dtype), bounds=(-5, 5), **constraint
-        )
+        return minimize(lambda x: objective * squared(x - p), jnp.full(3, 0.1, dtype), bounds=(-5, 5), **constraint)
 
     solve, p = with_jacobian(solve, jax.jacrev), np.array([1, 2, -1], dtype)
     for objective, row in itertools.product(10.0 ** np.linspace(-orders, orders, 5, dtype=dtype), repeat=2):

@@ -34,9 +34,7 @@ def test_shard_map_communicates_only_outside_the_solver(name):
         result = np.array(compiled(*arguments))
     close(result, jax.jit(jax.value_and_grad(lambda weight: loss(SOLVES[name], weight, points)))(1.5))
     loops = compiled.as_text().split("\nENTRY")[0]
-    assert "while(" in loops and not re.search(
-        r" (all-reduce|all-gather|all-to-all|collective-permute)", loops
-    )
+    assert "while(" in loops and not re.search(r" (all-reduce|all-gather|all-to-all|collective-permute)", loops)
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
@@ -90,9 +88,7 @@ def with_method(method):
 
 LOWERED = SOLVES | {
     "soc": cone_projection,
-    "psd": lambda p: ipmjax.minimize(
-        lambda x: p @ x, p, psd=lambda x: jnp.eye(2, dtype=p.dtype) + jnp.outer(x, p)
-    ),
+    "psd": lambda p: ipmjax.minimize(lambda x: p @ x, p, psd=lambda x: jnp.eye(2, dtype=p.dtype) + jnp.outer(x, p)),
     "solve_lp": lambda p: ipmjax.solve_lp(jnp.tile(p, 10), lb=0, ub=1),
     "solve_gp": lambda p: ipmjax.solve_gp((p, [[1], [-1]])),
     "fractional": lambda p: ipmjax.solve_linear_fractional(p, 1, p**2, 1, lb=0, ub=1),
@@ -111,9 +107,7 @@ LOWERED = SOLVES | {
 def test_lowers_for_accelerators(name):
     function = jax.jit(jax.value_and_grad(lambda points: loss(LOWERED[name], 1, points)))
     with jax.enable_x64(False):
-        text = jax.export.export(function, platforms=("cuda", "tpu"))(
-            jnp.ones((3, 2), jnp.float32)
-        ).mlir_module()
+        text = jax.export.export(function, platforms=("cuda", "tpu"))(jnp.ones((3, 2), jnp.float32)).mlir_module()
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*(callback|lapack)|xf64>", text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)

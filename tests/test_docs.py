@@ -10,9 +10,7 @@ import ipmjax
 from tests.helpers import ROOT, output_of, python
 
 PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if "```python" in page.read_text()
+    page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
 ]
 
 
@@ -37,15 +35,12 @@ def test_the_reference_names_everything_public():
     for name in ipmjax.__all__:
         assert name in reference
         if name != "Status":
-            assert all(
-                parameter in reference for parameter in inspect.signature(getattr(ipmjax, name)).parameters
-            )
+            assert all(parameter in reference for parameter in inspect.signature(getattr(ipmjax, name)).parameters)
     assert {name for name in vars(ipmjax) if not name.startswith("_")} - {"plot"} == set(ipmjax.__all__)
 
 
 def test_the_demo_lowers_its_validation_loss():
     losses = [
-        float(loss)
-        for loss in re.findall(r"step .* validation loss ([\d.]+)", output_of(python("examples/demo.py")))
+        float(loss) for loss in re.findall(r"step .* validation loss ([\d.]+)", output_of(python("examples/demo.py")))
     ]
     assert len(losses) > 5 and losses[-1] < 0.9 * losses[0]

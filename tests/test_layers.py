@@ -30,9 +30,7 @@ def test_training_moves_the_modules_and_nothing_else():
 
     @eqx.filter_jit
     def train(layer, state):
-        loss, gradient = eqx.filter_value_and_grad(lambda layer: squared(jax.vmap(layer)(inputs) - targets))(
-            layer
-        )
+        loss, gradient = eqx.filter_value_and_grad(lambda layer: squared(jax.vmap(layer)(inputs) - targets))(layer)
         updates, state = optimiser.update(gradient, state, eqx.filter(layer, eqx.is_array))
         return eqx.apply_updates(layer, updates), state, loss
 
@@ -60,9 +58,7 @@ def test_bounds_may_be_a_module():
 def test_qp_layer_is_solvable_whatever_its_weights(dtype):
     layer, rng = QPLayer(5, 12, 2, key=jax.random.key(0), dtype=dtype), np.random.default_rng(0)
     inputs = rng.normal(size=(20, 5)).astype(dtype)
-    run = jax.jit(
-        jax.grad(lambda layer: (squared((sol := jax.vmap(layer.solve)(inputs)).x), sol), has_aux=True)
-    )
+    run = jax.jit(jax.grad(lambda layer: (squared((sol := jax.vmap(layer.solve)(inputs)).x), sol), has_aux=True))
     assert all(leaf.any() for leaf in jax.tree.leaves(run(layer)[0]))
     for size in (0, 1e-3, 1, 30, 1000):
         wild = jax.tree.map(lambda leaf, size=size: (size * rng.normal(size=leaf.shape)).astype(dtype), layer)

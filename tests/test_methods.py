@@ -66,9 +66,7 @@ def compiled(method):
         return minimize(part(0), start, ineq=part(slice(1, 3)), eq=part(3), bounds=bounds, method=method)
 
     solve = with_jacobian(solve, jax.jacrev)
-    return lambda which, bounds, start: solve(
-        jnp.ones(2), which, np.array(bounds, float), np.array(start, float)
-    )
+    return lambda which, bounds, start: solve(jnp.ones(2), which, np.array(bounds, float), np.array(start, float))
 
 
 @pytest.fixture(scope="module")
@@ -86,11 +84,7 @@ def test_every_method_gives_the_same_answers_and_derivatives(name, reference):
         close(sol.duals.ineq, primal_dual.duals.ineq, 1e-5)
         close(jacobian, expected_jacobian, 1e-5)
     infeasible = solve(4, (0, 9), [1, 1, 1, 1])[1].status
-    assert (
-        infeasible > Status.INACCURATE
-        if isinstance(METHODS[name], LogDomain)
-        else infeasible == Status.INFEASIBLE
-    )
+    assert infeasible > Status.INACCURATE if isinstance(METHODS[name], LogDomain) else infeasible == Status.INFEASIBLE
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -81,9 +81,7 @@ def test_opposed_inequalities_leave_no_interior():
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_does_not_stop_at_a_maximum(dtype):
     for start in ([2, 2], [5, 5], [0, 0]):
-        sol = minimize(
-            lambda x: -x @ x, np.array(start, dtype), ineq=lambda x: 10 - x.sum(), bounds=(0, None)
-        )
+        sol = minimize(lambda x: -x @ x, np.array(start, dtype), ineq=lambda x: 10 - x.sum(), bounds=(0, None))
         assert sol.success
         close(sol.objective, -100, 1e-5)
 
@@ -152,9 +150,7 @@ def test_infeasible(dtype):
         assert sol.status == Status.INFEASIBLE and finite(sol.x)
 
 
-@pytest.mark.parametrize(
-    "f", [lambda x: x[1] ** 2 - x[0], lambda x: -x @ x, lambda x: x[1] ** 2 - jnp.log(x[0])]
-)
+@pytest.mark.parametrize("f", [lambda x: x[1] ** 2 - x[0], lambda x: -x @ x, lambda x: x[1] ** 2 - jnp.log(x[0])])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_unbounded(f, dtype):
     sol = minimize(f, np.ones(2, dtype), bounds=(0, None))
@@ -201,11 +197,7 @@ def test_warm_start_halves_the_steps():
     moved = constants * np.random.default_rng(1).choice([0.99, 1.01], constants.shape)
     cold = jax.jit(jax.vmap(hs71))
     warm = jax.vmap(lambda p, earlier: hs71(p, warm_start=earlier))(moved, cold(constants))
-    assert (
-        warm.success.all()
-        and 2 * warm.steps.mean() <= cold(moved).steps.mean()
-        and np.median(warm.steps) <= 3
-    )
+    assert warm.success.all() and 2 * warm.steps.mean() <= cold(moved).steps.mean() and np.median(warm.steps) <= 3
     close(warm.x, cold(moved).x)
 
 

@@ -18,10 +18,7 @@ def test_history_is_padded_and_ends_at_the_solution():
     for k, steps in enumerate(sol.steps):
         close(sol.history.x[k, steps - 1], sol.x[k], 0)
         close(sol.history.residuals.dual[k, steps - 1], sol.residuals.dual[k], 1e-12)
-        assert (
-            np.isnan(sol.history.objective[k, steps:]).all()
-            and (np.diff(sol.history.mu[k, :steps]) <= 0).all()
-        )
+        assert np.isnan(sol.history.objective[k, steps:]).all() and (np.diff(sol.history.mu[k, :steps]) <= 0).all()
 
 
 def test_verbose_under_jit(capsys):

@@ -27,9 +27,7 @@ def test_landscape_shades_the_infeasible_set_and_draws_the_iterates(sol):
     close(ax.lines[0].get_xydata(), sol.history.x[: sol.steps], 0)
     ax.figure.canvas.draw()
     pixels = ax.figure.canvas.buffer_rgba()
-    shade = lambda point: (lambda x, y: pixels[pixels.shape[0] - int(y), int(x), 0])(
-        *ax.transData.transform(point)
-    )
+    shade = lambda point: (lambda x, y: pixels[pixels.shape[0] - int(y), int(x), 0])(*ax.transData.transform(point))
     assert shade((-1.5, -1.5)) < 230 and max(shade((0.5, y / 50)) for y in range(5)) == 255
 
 

@@ -45,24 +45,19 @@ def test_geometric_failures_have_zero_gradients():
 def test_linear_fractional_finds_the_best_vertex():
     rng = np.random.default_rng(0)
     G, h, e = rng.normal(size=(3, 3)), rng.uniform(0.5, 1, 3), rng.uniform(size=3)
-    solve = lambda p: solve_linear_fractional(
-        p[:3], p[3], e, 4, G, p[4:], np.ones(3), 0.5, -1, [1, 1, np.inf]
-    )
+    solve = lambda p: solve_linear_fractional(p[:3], p[3], e, 4, G, p[4:], np.ones(3), 0.5, -1, [1, 1, np.inf])
 
     def best_vertex(p):
         rows, limits = np.r_[G, -np.eye(3), np.eye(3)[:2]], np.r_[p[4:], np.ones(5)]
         systems = [
-            (np.r_[rows[k, :], np.ones((1, 3))], np.r_[limits[k,], 0.5])
-            for k in itertools.combinations(range(8), 2)
+            (np.r_[rows[k, :], np.ones((1, 3))], np.r_[limits[k,], 0.5]) for k in itertools.combinations(range(8), 2)
         ]
         vertices = [np.linalg.solve(*system) for system in systems if np.linalg.matrix_rank(system[0]) == 3]
         ratio = lambda x: (p[:3] @ x + p[3]) / (e @ x + 4)
         x = min((x for x in vertices if (rows @ x <= limits + 1e-9).all()), key=ratio)
         return np.append(x, ratio(x))
 
-    outputs = jax.jit(
-        jax.jacrev(lambda p: (jnp.append((sol := solve(p)).x, sol.objective), sol), has_aux=True)
-    )
+    outputs = jax.jit(jax.jacrev(lambda p: (jnp.append((sol := solve(p)).x, sol.objective), sol), has_aux=True))
     for _ in range(5):
         p = np.r_[rng.normal(size=4), h]
         jacobian, sol = outputs(p)

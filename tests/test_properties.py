@@ -72,8 +72,6 @@ def test_non_convex_problems_end_at_minima():
 
     matrices = np.random.default_rng(0).normal(size=(COUNT, N, N))
     values, vectors = np.linalg.eigh(matrices + matrices.mT)
-    sol = jax.vmap(solve)(
-        matrices, vectors[np.arange(COUNT), :, np.arange(COUNT) % N]
-    )  # each start is stationary
+    sol = jax.vmap(solve)(matrices, vectors[np.arange(COUNT), :, np.arange(COUNT) % N])  # each start is stationary
     assert sol.success.all()
     close(sol.objective, values[:, 0] / 2)

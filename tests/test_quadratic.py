@@ -150,9 +150,7 @@ def test_random_qps_in_float32(size):
 
 def test_rescaling_changes_nothing():
     P, q, G, h, A, b = (a[0] for a in random_qps(1, 10, 20, 3))
-    solve = with_jacobian(
-        lambda q, f, g, a: solve_qp(f * P, f * q, g[:, None] * G, g * h, a[:, None] * A, a * b)
-    )
+    solve = with_jacobian(lambda q, f, g, a: solve_qp(f * P, f * q, g[:, None] * G, g * h, a[:, None] * A, a * b))
     reference, rng = solve(q, 1.0, np.ones(20), np.ones(3)), np.random.default_rng(0)
     for f in (1e-10, 1e-4, 1e4, 1e10):
         jacobian, sol = solve(q, f, 10 ** rng.uniform(-8, 8, 20), 10 ** rng.uniform(-8, 8, 3))
@@ -202,9 +200,7 @@ def test_functions_can_go_to_the_convex_method():
     P, q, G, h, A, b = (a[0] for a in random_qps(1, 4, 8, 1))
     constraints = dict(ineq=lambda x: h - G @ x, eq=lambda x: b - A @ x)
     stated = with_jacobian(
-        lambda q: minimize(
-            lambda x: x @ P @ x / 2 + q @ x, np.zeros(4), method=PredictorCorrector(), **constraints
-        )
+        lambda q: minimize(lambda x: x @ P @ x / 2 + q @ x, np.zeros(4), method=PredictorCorrector(), **constraints)
     )
     trees_close(stated(q), with_jacobian(lambda q: solve_qp(P, q, G, h, A, b))(q))
 

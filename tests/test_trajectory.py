@@ -78,9 +78,7 @@ def test_cart_pole_swing_up(dtype):
 
 def test_batch_in_float32():
     starts = np.random.default_rng(0).uniform(-1.5, 1.5, (64, 2))
-    solve = jax.jit(
-        jax.vmap(jax.grad(lambda x: (squared((sol := pendulum(x, 50)).x.controls), sol), has_aux=True))
-    )
+    solve = jax.jit(jax.vmap(jax.grad(lambda x: (squared((sol := pendulum(x, 50)).x.controls), sol), has_aux=True)))
     (gradient, single), (exact, double) = solve(starts.astype(np.float32)), solve(starts)
     assert single.success.all() and double.success.all() and finite(gradient)
     close(single.x.controls, double.x.controls, 1e-2)
@@ -108,9 +106,9 @@ def test_pinned_states_tables_and_unreachable_goals():
             np.array([1.0, 2, 2, 1, 1]), state_bounds=(lower, upper), control_bounds=(-1, 1),
         )  # fmt: skip
 
-    jacobian, sol = jax.jit(
-        jax.vmap(jax.jacfwd(lambda g: ((sol := solve(g)).x.controls, sol), has_aux=True))
-    )(jnp.array([1.0, 5]))
+    jacobian, sol = jax.jit(jax.vmap(jax.jacfwd(lambda g: ((sol := solve(g)).x.controls, sol), has_aux=True)))(
+        jnp.array([1.0, 5])
+    )
     assert sol.status.tolist() == [Status.SUCCESS, Status.INFEASIBLE]
     close(sol.x.controls[0, :, 0], [0.5, 0.25, 0.25, 0, 0])
     close(jacobian[..., 0], [[0.5, 0.25, 0.25, 0, 0], [0] * 5])

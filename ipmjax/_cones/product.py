@@ -105,9 +105,7 @@ class Cones(NamedTuple):
         return _join("product", self.blocks, _pieces(self.blocks, left, right))
 
     def decompose(self, point: Array) -> tuple[Array, Frames]:
-        parts = [
-            b.decompose(*piece) for b, piece in zip(self.blocks, _pieces(self.blocks, point), strict=True)
-        ]
+        parts = [b.decompose(*piece) for b, piece in zip(self.blocks, _pieces(self.blocks, point), strict=True)]
         return jnp.concatenate([values for values, _ in parts]), Frames(self.blocks, [f for _, f in parts])
 
     def margin(self, point: Array) -> Array:

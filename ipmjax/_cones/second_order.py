@@ -99,9 +99,7 @@ class SecondOrderScaling(NamedTuple):
     @property
     def weights(self) -> Array:
         stretch = (self.point[:, :1] + _tail_norm(self.point)) ** 2
-        return (
-            self.gain**2 * _spread(stretch, 1 / stretch, jnp.ones_like(stretch), self.point.shape[1])
-        ).ravel()
+        return (self.gain**2 * _spread(stretch, 1 / stretch, jnp.ones_like(stretch), self.point.shape[1])).ravel()
 
     def dual_inverse(self) -> Array:
         return (_mirror(self.dual) / _determinant(self.dual)).ravel()
@@ -171,12 +169,8 @@ class SecondOrder:
         slack, dual = self._points(slack), self._points(dual)
         slack_root, dual_root = jnp.sqrt(_determinant(slack)), jnp.sqrt(_determinant(dual))
         unit_slack, unit_dual = slack / slack_root, dual / dual_root
-        point = (unit_slack + _mirror(unit_dual)) / jnp.sqrt(
-            2 + 2 * jnp.maximum(1, _dot(unit_slack, unit_dual))
-        )
-        return SecondOrderScaling(
-            slack, dual, point, jnp.sqrt(slack_root / dual_root), SecondOrderFrame.of(point)
-        )
+        point = (unit_slack + _mirror(unit_dual)) / jnp.sqrt(2 + 2 * jnp.maximum(1, _dot(unit_slack, unit_dual)))
+        return SecondOrderScaling(slack, dual, point, jnp.sqrt(slack_root / dual_root), SecondOrderFrame.of(point))
 
     def pool(self, reduce: Callable[..., Array], values: Array) -> Array:
         return jnp.repeat(reduce(self._points(values), axis=1), self.width)

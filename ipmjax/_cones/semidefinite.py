@@ -121,9 +121,7 @@ class Semidefinite:
 
     def scaling(self, slack: Array, dual: Array) -> SemidefiniteScaling:
         # Singular values of factors keep small eigenvalues that the products would lose.
-        slack_factor, dual_factor = _lapack.cholesky(
-            jnp.stack([unpack(v, self.order) for v in (slack, dual)])
-        )
+        slack_factor, dual_factor = _lapack.cholesky(jnp.stack([unpack(v, self.order) for v in (slack, dual)]))
         left, scaled, right = _lapack.svd(dual_factor.mT @ slack_factor)
         scaled = scaled[:, None]
         root = slack_factor @ right.mT / jnp.sqrt(scaled)

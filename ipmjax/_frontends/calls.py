@@ -22,9 +22,7 @@ def _call(name: str, function: Function, *arguments: Any) -> Any:
     try:
         return function(*arguments)
     except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(
-            f"{name} passes a traced array to numpy or scipy: use jax.numpy or jax.scipy"
-        ) from error
+        raise TypeError(f"{name} passes a traced array to numpy or scipy: use jax.numpy or jax.scipy") from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(
             f"{name} needs the value of a traced array (`if`, `max`, `float` or `math`): "

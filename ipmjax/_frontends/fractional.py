@@ -63,9 +63,7 @@ def _solve(
     n, dtype = len(problem.q), problem.q.dtype
     identity, lower, upper = jnp.eye(n, dtype=dtype), problem.lower, problem.upper
     left = [problem.G, *[-identity] * (lower is not None), *[identity] * (upper is not None)]
-    right = jnp.concatenate(
-        [problem.h, *([] if lower is None else [-lower]), *([] if upper is None else [upper])]
-    )
+    right = jnp.concatenate([problem.h, *([] if lower is None else [-lower]), *([] if upper is None else [upper])])
     infinite = jnp.abs(right) >= INFINITY
     G = jnp.column_stack([jnp.concatenate(left), -jnp.where(infinite, 0, right)])
     h = jnp.where(infinite, jax.lax.stop_gradient(right) * jnp.inf, 0)

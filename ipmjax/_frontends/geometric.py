@@ -55,9 +55,7 @@ def solve_gp(
     solution = minimize(
         lambda y: _log_posynomial(terms[0], y),
         x0,
-        ineq=(lambda y: -jnp.stack([_log_posynomial(pair, y) for pair in posynomials]))
-        if posynomials
-        else None,
+        ineq=(lambda y: -jnp.stack([_log_posynomial(pair, y) for pair in posynomials])) if posynomials else None,
         eq=None if eq is None else lambda y: -(jnp.log(coefficients) + exponents @ y),
         bounds=(_log_bound(lower), _log_bound(upper)),
         method=PrimalDual() if method is None else method,
@@ -88,9 +86,7 @@ def _read_terms(named: list[tuple[str, Any]]) -> tuple[list[Terms], np.dtype]:
         c, E = (c.reshape(1), E[None]) if E.ndim == 1 and c.size == 1 else (c, E)
         n = (read[0][1] if read else E).shape[-1:]
         if c.ndim != 1 or E.shape != (len(c), *n) or not E.size:
-            raise ValueError(
-                f"{name} has shapes {c.shape} and {E.shape}, expected (terms,) and (terms, variables)"
-            )
+            raise ValueError(f"{name} has shapes {c.shape} and {E.shape}, expected (terms,) and (terms, variables)")
         if not isinstance(c, jax.core.Tracer) and np.any(np.asarray(c) < 0):
             raise ValueError(f"{name} has a negative coefficient, so it is no posynomial: use minimize")
         read.append((c, E))
@@ -111,9 +107,7 @@ def _log_bound(bound: Array | None) -> Array | None:
     if bound is None:
         return None
     usable = (bound > 0) & (bound < 1e20)
-    return jnp.where(
-        usable, jnp.log(jnp.where(usable, bound, 1)), jnp.sign(jnp.where(bound <= 0, -1, bound)) * np.inf
-    )
+    return jnp.where(usable, jnp.log(jnp.where(usable, bound, 1)), jnp.sign(jnp.where(bound <= 0, -1, bound)) * np.inf)
 
 
 def _exp(y: Array) -> Array:

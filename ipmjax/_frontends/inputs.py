@@ -33,20 +33,15 @@ def as_real(name: str, value: Any) -> Any:
         value = value.todense()
     try:
         traced = any(
-            isinstance(leaf, jax.Array)
-            for leaf in jax.tree.leaves(value, is_leaf=lambda v: isinstance(v, dict))
+            isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value, is_leaf=lambda v: isinstance(v, dict))
         )
         array = jnp.asarray(value) if traced else np.asarray(value)
-        if array.dtype == object and not any(
-            item is None or isinstance(item, str) for item in np.ravel(array)
-        ):
+        if array.dtype == object and not any(item is None or isinstance(item, str) for item in np.ravel(array)):
             array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of real numbers, got {_brief(value)}") from error
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise TypeError(
-            f"{name} is complex ({array.dtype}), expected real: split it into real and imaginary parts"
-        )
+        raise TypeError(f"{name} is complex ({array.dtype}), expected real: split it into real and imaginary parts")
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(f"{name} must be an array of real numbers, got {_brief(value)}")
     return array
@@ -68,9 +63,7 @@ def working_dtype(values: Iterable[tuple[Any, Any]]) -> np.dtype:
 
 
 def _is_untyped(value: Any) -> bool:
-    weak = lambda leaf: (
-        type(leaf) in (int, float, bool) or (isinstance(leaf, jax.Array) and jax.typeof(leaf).weak_type)
-    )
+    weak = lambda leaf: type(leaf) in (int, float, bool) or (isinstance(leaf, jax.Array) and jax.typeof(leaf).weak_type)
     return all(map(weak, jax.tree.leaves(value)))
 
 
@@ -84,7 +77,5 @@ def cast(array: Any, dtype: np.dtype) -> Array:
 def as_vector(name: str, array: Any) -> Any:
     """Takes a scalar, a row or a column as a vector."""
     if sum(length != 1 for length in array.shape) > 1 and array.size:
-        raise ValueError(
-            f"{name} must be a vector, got shape {array.shape}. For a batch of problems, use jax.vmap"
-        )
+        raise ValueError(f"{name} must be a vector, got shape {array.shape}. For a batch of problems, use jax.vmap")
     return array.reshape(array.size)

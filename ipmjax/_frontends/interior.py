@@ -47,17 +47,13 @@ def central_path(
         raise ValueError(f"mus must be one or more finite numbers above 0, got {mus}")
     method = choose_method(problem, method)
     if not method._follows_central_path:
-        raise ValueError(
-            f"method={type(method).__name__}(...) does not follow the central path: use PrimalDual()"
-        )
+        raise ValueError(f"method={type(method).__name__}(...) does not follow the central path: use PrimalDual()")
     path = _follow(problem, x, cast(levels, x.dtype), tol, layout, method, max_steps)
     return raise_on_failure(path) if throw else path
 
 
 @jax.jit(static_argnums=(4, 5, 6))
-def _follow(
-    problem: Any, x: Array, levels: Array, tol: Any, layout: Any, method: Method, max_steps: Any
-) -> Solution:
+def _follow(problem: Any, x: Array, levels: Array, tol: Any, layout: Any, method: Method, max_steps: Any) -> Solution:
     def advance(previous: Solution | None, mu: Array) -> tuple[Solution, Solution]:
         point = solve(problem, x, layout, Options(method, tol, max_steps, previous), mu)
         return jax.lax.stop_gradient(point), point

@@ -96,9 +96,7 @@ class TreeLayout:
     def of(x: Shape, parts: Duals, lower: Any, upper: Any) -> "TreeLayout":
         """`parts` holds the constraints' values, which are shaped like their multipliers."""
         soc, psd = ConeGroups.of("soc", parts.soc), ConeGroups.of("psd", parts.psd)
-        return TreeLayout(
-            x, soc, psd, Shape.of(parts.eq), Shape.of(parts.ineq), lower is not None, upper is not None
-        )
+        return TreeLayout(x, soc, psd, Shape.of(parts.eq), Shape.of(parts.ineq), lower is not None, upper is not None)
 
     @property
     def rows(self) -> Rows:

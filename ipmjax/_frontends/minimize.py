@@ -75,9 +75,7 @@ def state_problem(
 
     def constraints(x: Array) -> Array:
         point = shape.unflatten(x)
-        parts = Duals(
-            **{name: call_constraint(name, c, x.dtype, point, *args) for name, c in functions.items()}
-        )
+        parts = Duals(**{name: call_constraint(name, c, x.dtype, point, *args) for name, c in functions.items()})
         layouts.append(TreeLayout.of(shape, parts, lower, upper))
         return layouts[-1].pack(parts, x.dtype)
 

@@ -48,20 +48,14 @@ def pareto_front(
     def evaluate(x: Array) -> Array:
         arguments = (x.dtype, shape.unflatten(x), *args)
         if isinstance(objectives, Sequence):
-            return jnp.stack(
-                [call_scalar(f"objectives[{k}]", f, *arguments) for k, f in enumerate(objectives)]
-            )
+            return jnp.stack([call_scalar(f"objectives[{k}]", f, *arguments) for k, f in enumerate(objectives)])
         return flatten(call_constraint("objectives", objectives, *arguments), x.dtype)
 
     count, table = len(jax.eval_shape(evaluate, x)), as_real("weights", weights)
     if table.ndim != 2 or table.shape[1] != count:
-        raise ValueError(
-            f"weights has shape {table.shape}, expected (points, {count}): one column for each objective"
-        )
+        raise ValueError(f"weights has shape {table.shape}, expected (points, {count}): one column for each objective")
     if not isinstance(table, jax.core.Tracer) and np.any(np.asarray(table) < 0):
-        raise ValueError(
-            "weights has a negative entry, expected all >= 0: negate an objective to maximise it"
-        )
+        raise ValueError("weights has a negative entry, expected all >= 0: negate an objective to maximise it")
     options: dict[str, Any] = dict(method=method, tol=tol, max_steps=max_steps, smoothing=smoothing)
 
     def solve_one(weight: Array, warm_start: Solution | None) -> Solution:

@@ -52,9 +52,7 @@ def solve_quasiconvex(
     lift = lambda function: function and (lambda both: function(shape.unflatten(both[0]), *args))
     level = lambda x, t: call_constraint("sublevel", sublevel, dtype, shape.unflatten(x), t, *args)
     others = lambda both: call_constraint("ineq", ineq, dtype, shape.unflatten(both[0]), *args)
-    shared: dict[str, Any] = dict(
-        eq=lift(eq), soc=lift(soc), psd=lift(psd), tol=tolerance, max_steps=max_steps
-    )
+    shared: dict[str, Any] = dict(eq=lift(eq), soc=lift(soc), psd=lift(psd), tol=tolerance, max_steps=max_steps)
     box = lambda floor, ceiling: ([lower, floor], [upper, ceiling])
     traced_level = trace(lambda x, t: flatten(level(x, t), dtype), (sublevel, args), x, low)
 
@@ -62,9 +60,7 @@ def solve_quasiconvex(
         """The level is feasible exactly when this is not negative."""
         rows = lambda both: (traced_level(both[0], t) - both[1], others(both))
         start = [x, jnp.zeros_like(t)]
-        return minimize(
-            lambda both: -both[1], start, ineq=rows, bounds=box(None, 1), method=PrimalDual(), **shared
-        )
+        return minimize(lambda both: -both[1], start, ineq=rows, bounds=box(None, 1), method=PrimalDual(), **shared)
 
     def bisect(bracket: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         low, high, x, steps = bracket
@@ -97,8 +93,7 @@ def solve_quasiconvex(
     )
     duals = joint.duals
     sides = [
-        None if side is None else shape.unflatten(d[0])
-        for side, d in ((lower, duals.lower), (upper, duals.upper))
+        None if side is None else shape.unflatten(d[0]) for side, d in ((lower, duals.lower), (upper, duals.upper))
     ]
     duals = QuasiconvexDuals(duals.ineq[1], duals.eq, *sides, duals.soc, duals.psd, duals.ineq[0])
     solution = dataclasses.replace(

@@ -60,9 +60,7 @@ def raise_on_failure(solution: Solution) -> Solution:
 
 
 def read_tol(tol: Any, like: Array) -> Array:
-    return read_scalar(
-        "tol", by_precision(like, 1e-8, 1e-5) if tol is None else tol, like.dtype, positive=True
-    )
+    return read_scalar("tol", by_precision(like, 1e-8, 1e-5) if tol is None else tol, like.dtype, positive=True)
 
 
 def choose_method(problem: Problem, method: Any) -> Method:
@@ -104,23 +102,17 @@ def read_scalar(name: str, value: Any, dtype: np.dtype, positive: bool) -> Array
     real = isinstance(value, numbers.Real) or (eqx.is_array(value) and not jnp.iscomplexobj(value))
     if isinstance(value, bool) or not real or np.ndim(value):
         raise TypeError(f"{name} must be a real scalar, got {value!r}")
-    if not isinstance(value, jax.core.Tracer) and not (
-        0 < float(value) < np.inf or (value == 0 and not positive)
-    ):
+    if not isinstance(value, jax.core.Tracer) and not (0 < float(value) < np.inf or (value == 0 and not positive)):
         raise ValueError(f"{name} must be finite and {'above' if positive else 'at least'} 0, got {value}")
     return cast(value, dtype)
 
 
 def _check_warm_start(warm_start: Any, layout: Layout, problem: Problem, x0: Array) -> None:
     if not isinstance(warm_start, Solution):
-        raise TypeError(
-            f"warm_start must be an earlier Solution, got {type(warm_start).__name__}: a point goes in x0"
-        )
+        raise TypeError(f"warm_start must be an earlier Solution, got {type(warm_start).__name__}: a point goes in x0")
     x, duals = _expected_shapes(layout, problem.rows.variables, problem.rows.size)
     given = {"x": (warm_start.x, x)}
-    given |= {
-        f"duals.{name}": (part, getattr(duals, name, None)) for name, part in vars(warm_start.duals).items()
-    }
+    given |= {f"duals.{name}": (part, getattr(duals, name, None)) for name, part in vars(warm_start.duals).items()}
     for name, (have, want) in given.items():
         if Shape.of(have) != Shape.of(want):
             raise ValueError(f"warm_start.{name} has shapes {Shape.of(have)}, expected {Shape.of(want)}")
@@ -182,18 +174,14 @@ def _warm_request(request: Request, layout: Layout, x: Any, duals: Any, mu: Arra
     return request._replace(x=jnp.where(usable, x, request.x), warm=WarmStart(dual, mu, usable))
 
 
-def _smoothed(
-    method: Method, problem: Problem, request: Request, outcome: Outcome, mu: Array
-) -> tuple[Any, Array]:
+def _smoothed(method: Method, problem: Problem, request: Request, outcome: Outcome, mu: Array) -> tuple[Any, Array]:
     """Walks from the solution to the central path. Where there is none, the exact derivative stays.
 
     Nothing but a derivative uses the result, so a forward pass alone does not compute it.
     """
     method = method if isinstance(method, PredictorCorrector) else PrimalDual()
     usable = keeps_derivatives(outcome.status)
-    start = Request(
-        outcome.point.x, request.tol, mu, WarmStart(outcome.point.dual, outcome.mu, usable), usable
-    )
+    start = Request(outcome.point.x, request.tol, mu, WarmStart(outcome.point.dual, outcome.mu, usable), usable)
     central = run(Settings(method, method._step_limit(problem)), problem, start)
     found = keeps_derivatives(central.status) & (mu > 0)
     return select(found, central.point, outcome.point), jnp.where(found, mu, 0)

@@ -52,9 +52,7 @@ class _Layout:
         links = (self.horizon + 1) * self.states
         inequalities = self.horizon * self.ineq.size + self.terminal_ineq.size
         variables = links + self.horizon * self.controls
-        return Rows(
-            variables, links + self.terminal_eq.size, inequalities, (), self.has_lower, self.has_upper
-        )
+        return Rows(variables, links + self.terminal_eq.size, inequalities, (), self.has_lower, self.has_upper)
 
     def dress_x(self, x: Array) -> Trajectory:
         stages, last = split_stages(x, self.states, self.states + self.controls)
@@ -148,16 +146,12 @@ def solve_trajectory(
         arguments = variables[:nx], variables[nx:], k
         following = flatten(constraint("dynamics", dynamics, *arguments), dtype)
         if len(following) != nx:
-            raise ValueError(
-                f"dynamics returned shape {shapes['dynamics']}, expected the next state, of shape {(nx,)}"
-            )
+            raise ValueError(f"dynamics returned shape {shapes['dynamics']}, expected the next state, of shape {(nx,)}")
         cost = call_scalar("stage_cost", stage_cost, dtype, *arguments, *args)
         return flatten([cost, following, constraint("ineq", ineq, *arguments)], dtype)
 
     def terminal(state: Array) -> Array:
-        cost = (
-            0 if terminal_cost is None else call_scalar("terminal_cost", terminal_cost, dtype, state, *args)
-        )
+        cost = 0 if terminal_cost is None else call_scalar("terminal_cost", terminal_cost, dtype, state, *args)
         rows = (
             constraint("terminal_eq", terminal_eq, state),
             constraint("terminal_ineq", terminal_ineq, state),
@@ -175,9 +169,7 @@ def solve_trajectory(
     layout = _Layout(horizon, nx, nu, *parts, lower is not None, upper is not None)
     sizes = Sizes(horizon, nx, nu, *(part.size for part in parts))
     problem = StagedProblem(layout.rows, lower, upper, *traced, initial, sizes)
-    return solve(
-        problem, x0, layout, Options(method, tol, max_steps, warm_start, smoothing, history, verbose, throw)
-    )
+    return solve(problem, x0, layout, Options(method, tol, max_steps, warm_start, smoothing, history, verbose, throw))
 
 
 def _read_guess(initial_state: Any, controls: Any, states: Any) -> tuple[Trajectory, Array]:
@@ -229,8 +221,6 @@ def shift_trajectory(solution: Solution) -> Solution:
         stages = leaf.shape[axis]
         return jnp.take(leaf, np.minimum(np.arange(stages) + 1, stages - 1), axis=axis)
 
-    shifted = {
-        name: jax.tree.map(shift, getattr(duals, name)) for name in ("ineq", "lower", "upper", "dynamics")
-    }
+    shifted = {name: jax.tree.map(shift, getattr(duals, name)) for name in ("ineq", "lower", "upper", "dynamics")}
     duals = dataclasses.replace(duals, initial_state=duals.dynamics[..., 0, :], **shifted)
     return dataclasses.replace(solution, x=jax.tree.map(shift, solution.x), duals=duals)

@@ -33,9 +33,7 @@ class Shape:
         """Leading axes of `flat` stay leading axes of every leaf."""
         edges = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
         parts = zip(edges, self.shapes, strict=True)
-        return self.structure.unflatten(
-            [flat[..., a:b].reshape(flat.shape[:-1] + shape) for (a, b), shape in parts]
-        )
+        return self.structure.unflatten([flat[..., a:b].reshape(flat.shape[:-1] + shape) for (a, b), shape in parts])
 
     def __str__(self) -> str:
         return str(self.structure.unflatten(self.shapes))
@@ -116,19 +114,13 @@ def read_bound(name: str, bound: Any, shape: Shape, dtype: np.dtype, absent: flo
             leaves = shape.structure.flatten_up_to(bound)
         except ValueError:
             try:
-                spread = jax.tree.map(
-                    lambda b, sub: [b] * len(jax.tree.leaves(sub)), bound, template, is_leaf=is_leaf
-                )
+                spread = jax.tree.map(lambda b, sub: [b] * len(jax.tree.leaves(sub)), bound, template, is_leaf=is_leaf)
                 groups = jax.tree.structure(bound, is_leaf=is_leaf).flatten_up_to(spread)
                 leaves = [leaf for group in groups for leaf in group]
             except ValueError as error:
-                raise ValueError(
-                    f"{name} must be None, a scalar or a tree like {shape}, got {bound!r}"
-                ) from error
+                raise ValueError(f"{name} must be None, a scalar or a tree like {shape}, got {bound!r}") from error
     arrays = [as_real(name, absent if leaf is None else leaf) for leaf in leaves]
-    return flatten(
-        [_broadcast(name, cast(a, dtype), s) for a, s in zip(arrays, shape.shapes, strict=True)], dtype
-    )
+    return flatten([_broadcast(name, cast(a, dtype), s) for a, s in zip(arrays, shape.shapes, strict=True)], dtype)
 
 
 def _broadcast(name: str, array: Array, shape: tuple[int, ...]) -> Array:

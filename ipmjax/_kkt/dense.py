@@ -85,7 +85,5 @@ class DenseFactor(eqx.Module):
         primal = self.condensed.backward(half)
         dual = self.stiffness * (bottom - jacobian.apply(primal))
         if self.equalities is not None:
-            dual = jnp.concatenate(
-                [dual[: self.rows.eq.start], schur.gain * force, dual[self.rows.eq.stop :]]
-            )
+            dual = jnp.concatenate([dual[: self.rows.eq.start], schur.gain * force, dual[self.rows.eq.stop :]])
         return primal, dual

@@ -78,7 +78,5 @@ def solve_exactly(system: System, factor: Factor, right: Step, units: Step) -> S
     point, residual, _ = while_loop(unfinished, refine, (jnp.zeros_like(target), target, jnp.int32(0)))
     table = jnp.zeros((_MEMORY, len(target)), target.dtype)
     initial = _Search(point, jnp.linalg.norm(residual), point, residual, table, table, jnp.int32(0))
-    final = while_loop(
-        lambda s: (s.error > floor(s.best)) & (s.passes < _MEMORY * _RESTARTS), search, initial
-    )
+    final = while_loop(lambda s: (s.error > floor(s.best)) & (s.passes < _MEMORY * _RESTARTS), search, initial)
     return part(size * final.best)

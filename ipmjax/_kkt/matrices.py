@@ -93,9 +93,7 @@ class Jacobian(eqx.Module):
         return self.extend(self.general.apply(vector), vector, self.upper_sign * vector)
 
     def apply_transposed(self, vector: Array) -> Array:
-        return self.add_bounds(
-            self.general.apply_transposed(vector[: self.rows.general]), vector, self.upper_sign
-        )
+        return self.add_bounds(self.general.apply_transposed(vector[: self.rows.general]), vector, self.upper_sign)
 
     def rotate(self, rotation: Callable[[Array], Array]) -> "Jacobian":
         return Jacobian(self.general.rotate(rotation), self.rows) if self.rows.cones else self

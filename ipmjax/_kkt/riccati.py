@@ -48,9 +48,7 @@ class Riccati(NamedTuple):
         actuation = self.dynamics[..., states:]
         feedforward = each(self.control_inverse, pull[:, states:] + each(actuation.mT, yielded[1:]))
         first_empty = lambda values: jnp.pad(values, ((1, 0), (0, 0)))
-        offsets = each(
-            self.yielding.mT, gaps + self.give * slopes + first_empty(each(actuation, feedforward))
-        )
+        offsets = each(self.yielding.mT, gaps + self.give * slopes + first_empty(each(actuation, feedforward)))
         path = _recur(self.transition, offsets[1:], offsets[0], reverse=False)
 
         stages = jnp.concatenate([path[:-1], each(self.gain, path[:-1]) + feedforward], axis=1)

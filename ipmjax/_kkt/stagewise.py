@@ -140,16 +140,12 @@ class StageFactor(eqx.Module):
         assert isinstance(jacobian, StageJacobian)
         wanted = jacobian.split(bottom)
         top = top + jacobian.apply_transposed(self.stiffness * bottom)
-        solved = self.riccati.solve(
-            *split_stages(top, *jacobian.departure.shape[1:]), wanted.links / jacobian.arrival
-        )
+        solved = self.riccati.solve(*split_stages(top, *jacobian.departure.shape[1:]), wanted.links / jacobian.arrival)
         terminal_dual = wanted.terminal_eq
         if self.terminal is not None:
             responses, schur = self.terminal
             force = schur.factor.solve(wanted.terminal_eq - jacobian.terminal_eq @ solved[1])
-            solved = jax.tree.map(
-                lambda base, response: base + jnp.tensordot(force, response, 1), solved, responses
-            )
+            solved = jax.tree.map(lambda base, response: base + jnp.tensordot(force, response, 1), solved, responses)
             terminal_dual = schur.gain * force
         primal = join(*solved[:2])
         others = jacobian.split(self.stiffness * (bottom - jacobian.apply(primal)))

@@ -69,9 +69,7 @@ class _Run:
         P = data.hessian.entries
         convex = cholesky(add_diagonal(P, ~data.free - 10 * eps(P) * jnp.diagonal(P))).succeeded
         progress = Progress.first(data.first_status(convex), jnp.zeros_like(self.request.tol))
-        return _State(
-            progress, Point(x, jnp.zeros_like(dual), jnp.where(working, dual, 0)), working, jnp.int32(0)
-        )
+        return _State(progress, Point(x, jnp.zeros_like(dual), jnp.where(working, dual, 0)), working, jnp.int32(0))
 
     def step(self, state: _State) -> _State:
         data, cones, rows, working, (x, _, dual) = (
@@ -98,9 +96,7 @@ class _Run:
         )
 
         values = data.values(x)
-        shortfall = jnp.where(cones.paired & ~working, -values, 0) - 100 * eps(x) * (
-            largest(x) + jnp.abs(data.h)
-        )
+        shortfall = jnp.where(cones.paired & ~working, -values, 0) - 100 * eps(x) * (largest(x) + jnp.abs(data.h))
         added = ~jnp.any(dropped) & (shortfall > 0) & (shortfall == jnp.max(shortfall, initial=0))
         added &= jnp.cumsum(added) == 1
         point = Point(

@@ -53,9 +53,7 @@ class _Run(FeasibleRun):
         pull = self._pull(state.slack, mu)
         dual = cones.keep(pull, state.dual)
         weights = cones.keep(state.slack / (self.power * cones.keep(pull, 1)))
-        newton = self.newton(
-            state, self.scaled.hessian(model.x, dual), dual, weights, -self.equalities(model.values)
-        )
+        newton = self.newton(state, self.scaled.hessian(model.x, dual), dual, weights, -self.equalities(model.values))
 
         def barrier(slack: Array) -> Array:
             value = mu * jnp.sum(cones.keep(-jnp.log(slack) if self.power == 1 else 1 / slack))

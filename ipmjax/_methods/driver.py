@@ -52,9 +52,7 @@ def run_one(settings: Settings, problem: Problem, request: Request) -> Outcome:
 
     def describe(state: Any) -> tuple[Point, Array, Residuals, Array]:
         point = method.point(state)
-        return _assess(
-            problem, method.activity, Point(inside(point.x), _finite(point.slack), _finite(point.dual))
-        )
+        return _assess(problem, method.activity, Point(inside(point.x), _finite(point.slack), _finite(point.dual)))
 
     def advance(carry: tuple[Any, History | None]) -> tuple[Any, History | None]:
         before, history = carry
@@ -133,9 +131,7 @@ def _assess(problem: Problem, activity: Activity, point: Point) -> tuple[Point, 
     return point, objective, residuals, jnp.isfinite(objective) & (ignored <= 0)
 
 
-def _finish_ray(
-    problem: Problem, activity: Activity, ray: Ray, x: Array, crossed: Array, status: Array
-) -> Ray:
+def _finish_ray(problem: Problem, activity: Activity, ray: Ray, x: Array, crossed: Array, status: Array) -> Ray:
     rows, dual = problem.rows, ray.dual
     if rows.has_lower and rows.has_upper:
         (imbalance,) = jax.vjp(lambda x: problem.values(x)[1], x)[1](-dual)

@@ -149,9 +149,7 @@ class Equilibrated:
         if self.request.mu is not None:
             mu, cones = self.target_mu, self.cones
             off_centre = largest(cones.keep(cones.product(slack, dual) - mu * cones.identity(slack)))
-            product_noise = noise * largest(
-                cones.pool(jnp.max, jnp.abs(slack)) * cones.pool(jnp.max, jnp.abs(dual))
-            )
+            product_noise = noise * largest(cones.pool(jnp.max, jnp.abs(slack)) * cones.pool(jnp.max, jnp.abs(dual)))
             pairs = jnp.where(mu > 0, off_centre / (tol * mu + product_noise), pairs)
         error = jnp.maximum(jnp.maximum(*errors), jnp.maximum(pairs, shortfall))
 

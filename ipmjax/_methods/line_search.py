@@ -35,9 +35,7 @@ def boundary_length(approach: Array, fraction: Array | float) -> Array:
     return fraction / jnp.maximum(fraction, approach)
 
 
-def armijo(
-    current: Array, trial: Array, predicted_change: Array, noise: Array, share: float = _ARMIJO
-) -> Array:
+def armijo(current: Array, trial: Array, predicted_change: Array, noise: Array, share: float = _ARMIJO) -> Array:
     return jnp.isfinite(trial) & (trial <= current + share * predicted_change + noise)
 
 

@@ -49,9 +49,7 @@ class NewtonRun:
     def ray(self, state: State) -> None:
         return None
 
-    def state_at(
-        self, slack: Array, dual: Array, mu: Array, *own: Array, status: Array | int = RUNNING
-    ) -> State:
+    def state_at(self, slack: Array, dual: Array, mu: Array, *own: Array, status: Array | int = RUNNING) -> State:
         model, zero = self.scaled.first_model, jnp.zeros_like(mu)
         status = first_status((status != RUNNING, jnp.int32(status)), (~model.finite, Status.NONFINITE))
         progress = Progress.first(status, mu / self.scaled.objective_scale)
@@ -79,24 +77,16 @@ class NewtonRun:
     def merit_noise(self, state: State, newton: Newton) -> Array:
         model, size = state.model, jnp.abs(state.model.x)
         slope = jnp.abs(model.gradient) + model.jacobian.magnitudes().apply_transposed(jnp.abs(state.dual))
-        return (
-            10
-            * eps(size)
-            * (jnp.abs(model.objective) + size @ (slope + newton.hessian.map(jnp.abs).apply(size)))
-        )
+        return 10 * eps(size) * (jnp.abs(model.objective) + size @ (slope + newton.hessian.map(jnp.abs).apply(size)))
 
-    def merit(
-        self, objective: Array, residual: Array, barrier: Array, multipliers: Array, penalty: Array
-    ) -> Array:
+    def merit(self, objective: Array, residual: Array, barrier: Array, multipliers: Array, penalty: Array) -> Array:
         """An augmented Lagrangian at the step's own multipliers, which takes full steps near a solution."""
         return objective + barrier + residual @ (penalty / 2 * residual - multipliers)
 
     def penalty_for(self, slope: Array, residual: Array, multipliers: Array) -> tuple[Array, Array]:
         """From the slope of `merit` without its penalty: a penalty that makes it negative, and that slope."""
         squared = residual @ residual
-        penalty = 10 * jnp.maximum(1, largest(multipliers)) + 2 * jnp.maximum(slope, 0) / positive_or(
-            squared, jnp.inf
-        )
+        penalty = 10 * jnp.maximum(1, largest(multipliers)) + 2 * jnp.maximum(slope, 0) / positive_or(squared, jnp.inf)
         return penalty, jnp.minimum(slope - penalty * squared, 0)
 
     def search(
@@ -134,8 +124,6 @@ class NewtonRun:
         return select(accepted, after, before)._replace(
             progress=Progress(status, before.progress.steps + 1, error, mu, jnp.where(accepted, length, 0)),
             last_shift=positive_or(newton.shift, before.last_shift),
-            least_shift=jnp.where(
-                accepted, 0, jnp.maximum(100 * jnp.maximum(newton.shift, before.least_shift), 1e-4)
-            ),
+            least_shift=jnp.where(accepted, 0, jnp.maximum(100 * jnp.maximum(newton.shift, before.least_shift), 1e-4)),
             failures=failures,
         )

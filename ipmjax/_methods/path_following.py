@@ -73,17 +73,13 @@ class _Run(FeasibleRun):
         dual = state.dual + length * (multipliers - state.dual)
         after = self.move(state, newton, length, cones.keep(jnp.maximum(dual, floor), dual))
         errors = self.errors(state, after, newton)
-        solved = (largest(self.scaled.off_centre(after.slack, after.dual, mu)) <= mu) & (
-            errors.excess <= mu**1.00005
-        )
+        solved = (largest(self.scaled.off_centre(after.slack, after.dual, mu)) <= mu) & (errors.excess <= mu**1.00005)
         lowered = jnp.maximum(jnp.minimum(0.1 * mu, mu**1.9999), jnp.minimum(mu, errors.least_mu))
         after = after._replace(mu=jnp.where(solved, lowered, mu))
         result = self.conclude(state, after, newton, length, accepted, errors.worst)
         result = result._replace(own=(result.mu < mu, radius))
         if self.method.inner == "trust_region":  # the radius, not the damping, answers a rejected step
-            result = result._replace(
-                least_shift=0 * mu, failures=jnp.where(radius > 1e-10, 0, result.failures)
-            )
+            result = result._replace(least_shift=0 * mu, failures=jnp.where(radius > 1e-10, 0, result.failures))
         return result
 
     def _direction(self, state: State, pull: Array, radius: Array) -> tuple[Newton, Array]:
@@ -95,13 +91,9 @@ class _Run(FeasibleRun):
         def damped(damping: Array) -> tuple[Newton, Array]:
             weights = cones.keep(slack / (cones.keep(state.dual, 1) + damping / slack))
             bottom = -self.equalities(model.values) / (1 + damping)
-            newton = self.newton(
-                state, hessian, cones.keep(pull, state.dual), weights, bottom, damping * metric
-            )
+            newton = self.newton(state, hessian, cones.keep(pull, state.dual), weights, bottom, damping * metric)
             dx = newton.step.primal
-            return newton, jnp.sqrt(
-                metric @ dx**2 + jnp.sum(cones.keep(model.jacobian.apply(dx) / slack) ** 2)
-            )
+            return newton, jnp.sqrt(metric @ dx**2 + jnp.sum(cones.keep(model.jacobian.apply(dx) / slack) ** 2))
 
         zero = jnp.zeros_like(radius)
         if self.method.inner == "line_search":

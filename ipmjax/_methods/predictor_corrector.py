@@ -99,9 +99,7 @@ class _Run:
         if self.request.warm is not None:
             point = select(self.request.warm.usable, self._warm_start(), point)
         status = data.first_status(data.convex)
-        return self._state_at(
-            point, Progress.first(status, jnp.zeros_like(self.degree)), jnp.zeros_like(point.x)
-        )
+        return self._state_at(point, Progress.first(status, jnp.zeros_like(self.degree)), jnp.zeros_like(point.x))
 
     def _state_at(self, point: Point, progress: Progress, descent: Array) -> _State:
         kappa = positive_or(point.slack @ point.dual / jnp.maximum(1, self.degree), eps(descent))
@@ -129,12 +127,8 @@ class _Run:
         """Minimises the objective plus the squared rows, then moves slacks and multipliers inside."""
         data, cones = self.data, self.cones
         # A bound that is far away should not pull the start towards itself.
-        distance = jnp.where(
-            self.rows.mask(slice(self.rows.ineq.start, None)), jnp.maximum(1, data.h / 1e3), 1
-        )
-        system, factor = self._factor(
-            data.jacobian, cones.keep(distance**2), jnp.ones_like(self.degree), boost=1e4
-        )
+        distance = jnp.where(self.rows.mask(slice(self.rows.ineq.start, None)), jnp.maximum(1, data.h / 1e3), 1)
+        system, factor = self._factor(data.jacobian, cones.keep(distance**2), jnp.ones_like(self.degree), boost=1e4)
         x, dual = system.estimate(factor, Step(-data.q, -data.h))
         slack, identity = cones.keep(-dual * distance**2), cones.identity(dual)
         inside = lambda point: point + identity * jnp.maximum(0, 0.2 - 1.25 * cones.margin(point))
@@ -148,9 +142,7 @@ class _Run:
         x, dual = data.scale(self.request.x, warm.dual)
         difference = data.values(x) - dual
         slack, paired = cones.split(difference, jnp.zeros_like(warm.mu))
-        distance = largest(
-            jnp.concatenate(data.assess(Point(x, slack, cones.keep(paired, dual)), data.q).residual)
-        )
+        distance = largest(jnp.concatenate(data.assess(Point(x, slack, cones.keep(paired, dual)), data.q).residual))
         mu = jnp.maximum(0.1 * distance**2, jnp.maximum(warm.mu * data.objective_scale, eps(x) ** 1.5))
         slack, paired = cones.split(difference, jnp.where(data.target_mu > 0, data.target_mu, mu))
         return Point(x, slack, cones.keep(paired, dual))
@@ -165,9 +157,7 @@ class _Run:
     ) -> tuple[System, Factor]:
         """`balance` is the size of the variables over that of the multipliers, the unit of a weight."""
         data, rows, like = self.data, self.rows, weights
-        relative = jnp.where(rows.mask(rows.eq), 1, softening * by_precision(like, 1e-11, 1e-5)).astype(
-            like.dtype
-        )
+        relative = jnp.where(rows.mask(rows.eq), 1, softening * by_precision(like, 1e-11, 1e-5)).astype(like.dtype)
         softness = jnp.where(rows.mask(rows.bounds), 1 / huge(like), relative * balance)
         system = data.system(jacobian, weights, softness)
         proximal = boost * by_precision(like, 1e-13, 1e-6) / balance
@@ -182,9 +172,7 @@ class _Run:
     def _refine(self, system: System, factor: Factor, right: Step) -> Step:
         # Semidefinite problems are often degenerate, and their eigenvalues cost more than any refinement.
         if any(isinstance(block, Semidefinite) for block in self.rows.cones):
-            return solve_exactly(
-                system, factor, right, Step(jnp.ones_like(right.primal), 1 / (1 + system.weights))
-            )
+            return solve_exactly(system, factor, right, Step(jnp.ones_like(right.primal), 1 / (1 + system.weights)))
         return system.solve(factor, right, by_precision(right.primal, 1e-9, 1e-3), most=6)
 
     def step(self, state: _State) -> _State:
@@ -198,9 +186,7 @@ class _Run:
 
         def newton(solve: Callable[[Factor, Step], Step], share: Array | float, target: Array) -> _Direction:
             """Removes `share` of the residual, with ds + W dz = -target."""
-            step = solve(
-                factor, Step(-share * residual.primal, frames.rotate(-share * residual.dual - target))
-            )
+            step = solve(factor, Step(-share * residual.primal, frames.rotate(-share * residual.dual - target)))
             slack_step = -target - frames.restore(scaling.weights * step.dual)
             dual_step, zero = jnp.where(self.data.on, frames.restore(step.dual), 0), jnp.zeros_like(balance)
             return _Direction(jnp.where(self.data.free, step.primal, 0), slack_step, dual_step, zero, zero)
@@ -209,14 +195,10 @@ class _Run:
         aim = self._aim(state, scaling, predictor)
         plain = newton(system.estimate, aim.share, aim.target), aim.share
         refined = functools.partial(newton, functools.partial(self._refine, system))
-        direction, share = when(
-            state.careful, lambda last: self._embedded(state, scaling, refined, last[0]), plain
-        )
+        direction, share = when(state.careful, lambda last: self._embedded(state, scaling, refined, last[0]), plain)
 
         near_one = jnp.clip(1 - jnp.cbrt(1 - share) / 10, 0.99, by_precision(x, 0.9999, 0.999))
-        length = boundary_length(
-            self._approach(state, scaling, direction), 0.99 if self.rows.cones else near_one
-        )
+        length = boundary_length(self._approach(state, scaling, direction), 0.99 if self.rows.cones else near_one)
         shrink = 1 / (1 + length * direction.tau)
         point = Point(
             x + shrink * length * direction.x,
@@ -264,9 +246,7 @@ class _Run:
             base = newton(aim.share, aim.target)
             per_tau = select(stage == 0, base, per_tau)
             # The change of tau that reduces the duality gap by the same share as the residuals.
-            tau = (aim.share * gap + work(base) - dual @ aim.target - aim.kappa_target) / (
-                gap - work(per_tau)
-            )
+            tau = (aim.share * gap + work(base) - dual @ aim.target - aim.kappa_target) / (gap - work(per_tau))
             tau = jnp.where(aim.centring, 0, tau)
             direction = _Direction(
                 base.x + tau * per_tau.x,
@@ -282,9 +262,7 @@ class _Run:
             ), aim.share
 
         predict = _Aim(one, slack, kappa, jnp.array(False))
-        (_, direction, _), shares = scan(
-            solve, (blank, blank, predict._replace(target=2 * slack)), jnp.arange(3)
-        )
+        (_, direction, _), shares = scan(solve, (blank, blank, predict._replace(target=2 * slack)), jnp.arange(3))
         return direction, shares[-1]
 
     def _approach(self, state: _State, scaling: Scalings, direction: _Direction) -> Array:
@@ -315,20 +293,11 @@ class _Run:
         centring_steps = before.centring_steps + solved
         if self.rows.cones:
             # Off the central path, a point on a curved boundary is only within sqrt(mu) of the solution.
-            aligned = (
-                largest(cones.keep(cones.product(point.slack, point.dual))) <= 10 * assessment.gap_allowed
-            )
-            solved &= (
-                aligned
-                | stalled
-                | (error > 1)
-                | (centring_steps > _MOST_CENTRING_STEPS)
-                | (data.target_mu > 0)
-            )
+            aligned = largest(cones.keep(cones.product(point.slack, point.dual))) <= 10 * assessment.gap_allowed
+            solved &= aligned | stalled | (error > 1) | (centring_steps > _MOST_CENTRING_STEPS) | (data.target_mu > 0)
 
         lags = lambda part: (
-            largest(assessment.residual[part])
-            / ((promised + 0.1) * largest(before.assessment.residual[part]))
+            largest(assessment.residual[part]) / ((promised + 0.1) * largest(before.assessment.residual[part]))
         )
         dual_lags, primal_lags = (
             (lags(0) > 1.5) & (assessment.errors[0] > 1),

@@ -204,9 +204,7 @@ class _Run:
         size = largest(newton.system.hessian.row_sizes())
         threshold = self.request.tol**0.75 * jnp.minimum(1, size) + 100 * eps(size) * size
         escape, curvature = negative_curvature(newton, threshold, state.stationary & (newton.shift > 0))
-        reach = 0.1 * jnp.maximum(
-            1, jnp.abs(escape.primal) @ jnp.abs(model.x) / (escape.primal @ escape.primal)
-        )
+        reach = 0.1 * jnp.maximum(1, jnp.abs(escape.primal) @ jnp.abs(model.x) / (escape.primal @ escape.primal))
         escape = escape.times(jnp.where(escape.primal @ right.primal < 0, -reach, reach))
         step = select(state.stationary, escape, step)
         slack_step = -jnp.where(state.stationary, 0, target) - frames.restore(scaling.weights * step.dual)
@@ -225,18 +223,14 @@ class _Run:
         """Curves the step to follow the constraints to second order, if a slight curve will do."""
         model, frames = state.model, scaling.frames
         values = self.scaled.values(self._trial(state, direction, length)[0])[1]
-        missed = (
-            self.elastic * ((values - model.values) / length - model.jacobian.apply(direction.x)) / length
-        )
+        missed = self.elastic * ((values - model.values) / length - model.jacobian.apply(direction.x)) / length
         bend = newton.system.estimate(newton.factor, Step(jnp.zeros_like(model.x), frames.rotate(-missed)))
         slack_bend = -frames.restore(scaling.weights * bend.dual)
         slight = length * largest(bend.primal) < _SLIGHT_BEND * largest(direction.x)
         # The arc lies between the straight step and the chord, so it is inside the cone if both are.
         chord = scaling.approach(direction.slack + length * slack_bend, direction.dual)[0]
         usable = slight & (length * chord <= fraction) & ~state.restoring
-        return direction._replace(
-            x_bend=jnp.where(usable, bend.primal, 0), slack_bend=jnp.where(usable, slack_bend, 0)
-        )
+        return direction._replace(x_bend=jnp.where(usable, bend.primal, 0), slack_bend=jnp.where(usable, slack_bend, 0))
 
     def _trial(self, state: _State, direction: _Direction, length: Array) -> tuple[Array, Array]:
         x = state.model.x + length * (direction.x + length * direction.x_bend)
@@ -261,9 +255,7 @@ class _Run:
         residual = values - slack
         main = objective - jnp.where(state.stationary, state.dual @ residual, 0)
         restoring = residual @ (self.elastic * residual) / (2 * positive_or(state.restoration.penalty, 1))
-        merit = jnp.where(state.restoring, restoring + 0 * objective, main) + state.mu * self.cones.barrier(
-            slack
-        )
+        merit = jnp.where(state.restoring, restoring + 0 * objective, main) + state.mu * self.cones.barrier(slack)
         merit += self._damping(state.mu) @ slack
         return Measures(jnp.sum(jnp.abs(residual)), merit)
 
@@ -273,35 +265,25 @@ class _Run:
         pull = self.elastic * (model.values - state.slack) / penalty
         restoring_slope = pull @ (model.jacobian.apply(direction.x) - direction.slack)
         slope = jnp.where(state.restoring, restoring_slope, model.gradient @ direction.x)
-        slope += (
-            self._damping(state.mu) - state.mu * self.cones.apply(jnp.reciprocal, state.slack)
-        ) @ direction.slack
+        slope += (self._damping(state.mu) - state.mu * self.cones.apply(jnp.reciprocal, state.slack)) @ direction.slack
 
         size = jnp.abs(model.x)
-        row_terms = jnp.where(
-            self.scaled.on, model.jacobian.magnitudes().apply(size) + jnp.abs(state.slack), 0
-        )
+        row_terms = jnp.where(self.scaled.on, model.jacobian.magnitudes().apply(size) + jnp.abs(state.slack), 0)
         objective_terms = size @ (jnp.abs(model.gradient) + newton.system.hessian.map(jnp.abs).apply(size))
-        merit_terms = jnp.abs(current.merit) + jnp.where(
-            state.restoring, jnp.abs(pull) @ row_terms, objective_terms
-        )
+        merit_terms = jnp.abs(current.merit) + jnp.where(state.restoring, jnp.abs(pull) @ row_terms, objective_terms)
         noise = Measures(eps(size) * jnp.sum(row_terms), 10 * eps(size) * merit_terms)
         # A violation that has once needed restoration is not let in again, which breaks cycles.
         ceiling = 10 * jnp.maximum(1, state.restoration.entry_violation)
         return FilterTest(state.filter, current, slope, noise, self.first_violation, ceiling)
 
-    def _search(
-        self, state: _State, direction: _Direction, test: FilterTest, first: Array
-    ) -> tuple[Array, Array]:
+    def _search(self, state: _State, direction: _Direction, test: FilterTest, first: Array) -> tuple[Array, Array]:
         def accepts(length: Array) -> Array:
             x, slack = self._trial(state, direction, length)
             objective, values = self.scaled.values(x)
             trial = self._measure(state, objective, values, self._reset(slack, values))
             descends = armijo(test.current.merit, trial.merit, length * test.slope, test.noise.merit)
             gain = length**2 * direction.curvature / 2
-            escapes = (gain < -self.request.tol) & armijo(
-                test.current.merit, trial.merit, gain, -test.noise.merit, 0.1
-            )
+            escapes = (gain < -self.request.tol) & armijo(test.current.merit, trial.merit, gain, -test.noise.merit, 0.1)
             return jnp.where(
                 state.stationary, escapes, jnp.where(state.restoring, descends, test.accepts(trial, length))
             )
@@ -336,31 +318,22 @@ class _Run:
 
         escaped = before.stationary & accepted
         convex_here = (newton.shift == 0) & (before.least_shift == 0) & ~restoring
-        converged = (before.stationary & ~accepted) | (
-            (error <= 1) & (convex_here | (state.escapes >= _MOST_ESCAPES))
-        )
+        converged = (before.stationary & ~accepted) | ((error <= 1) & (convex_here | (state.escapes >= _MOST_ESCAPES)))
         improved = error < 0.5 * state.best_error
         frozen = jnp.all(jnp.abs(model.x - before.model.x) <= 10 * eps(model.x) * jnp.abs(model.x))
         falling = before.model.objective - model.objective > self.request.tol * jnp.maximum(
             scaled.objective_unit, jnp.abs(model.objective)
         )
-        idle_steps = jnp.where(
-            improved | falling | ((error > self.request.loose) & ~frozen), 0, state.idle_steps + 1
-        )
+        idle_steps = jnp.where(improved | falling | ((error > self.request.loose) & ~frozen), 0, state.idle_steps + 1)
         must_restore = ~accepted & ~restoring & ~converged & (errors.primal > 1)
         failures = jnp.where(accepted | must_restore, 0, state.failures + 1)
         stalled = (failures >= _MOST_FAILURES) | (idle_steps >= _MOST_IDLE_STEPS)
 
-        violated = (
-            largest((model.values - state.slack) / scaled.row_unit) > self.request.loose * self.request.tol
-        )
+        violated = largest((model.values - state.slack) / scaled.row_unit) > self.request.loose * self.request.tol
         status = first_status(
             (converged & ~restoring, Status.SUCCESS),
             (
-                restoring
-                & violated
-                & ~state.was_feasible
-                & (converged | (stalled & (error <= self.request.loose))),
+                restoring & violated & ~state.was_feasible & (converged | (stalled & (error <= self.request.loose))),
                 Status.INFEASIBLE,
             ),
             (scaled.diverged(model, stalled), Status.UNBOUNDED),
@@ -380,9 +353,7 @@ class _Run:
                 before.mu / scaled.objective_scale,
                 length,
             ),
-            mu_floor=jnp.maximum(
-                errors.least_mu, jnp.minimum(mu, jnp.minimum(errors.excess / 100, errors.excess**2))
-            )
+            mu_floor=jnp.maximum(errors.least_mu, jnp.minimum(mu, jnp.minimum(errors.excess / 100, errors.excess**2)))
             if self.rows.cones
             else None,
             last_shift=positive_or(newton.shift, state.last_shift),
@@ -421,17 +392,13 @@ class _Run:
 
         penalty = largest(residual)
         mu = jnp.where(state.restoring, main_mu, 0.01 * penalty)
-        slack = jnp.where(
-            self.elastic & ~state.restoring, cones.split(model.values, mu * penalty)[0], state.slack
-        )
+        slack = jnp.where(self.elastic & ~state.restoring, cones.split(model.values, mu * penalty)[0], state.slack)
         central = mu * cones.apply(jnp.reciprocal, slack)
         switched = state._replace(
             slack=slack,
             dual=cones.keep(central, jnp.where(state.restoring, 0, -residual / penalty)),
             mu=mu,
-            filter=select(
-                state.restoring, select(acceptable, state.filter, Filter.empty(mu)), state.filter.add(here)
-            ),
+            filter=select(state.restoring, select(acceptable, state.filter, Filter.empty(mu)), state.filter.add(here)),
             restoration=_Restoration(jnp.where(state.restoring, 0, penalty), violation, main_mu),
             stationary=jnp.array(False),
             idle_steps=jnp.int32(0),

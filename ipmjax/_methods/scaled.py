@@ -28,9 +28,7 @@ class Model(NamedTuple):
 
     @property
     def finite(self) -> Array:
-        return all_finite(
-            self.x, self.objective, self.values, self.gradient, self.jacobian.general.row_sizes()
-        )
+        return all_finite(self.x, self.objective, self.values, self.gradient, self.jacobian.general.row_sizes())
 
 
 class Errors(NamedTuple):
@@ -74,9 +72,7 @@ class Scaled:
         # A unit is 1 in the user's terms or in the scaled ones, whichever is smaller.
         self.objective_unit = jnp.minimum(1, self.objective_scale)
         self.row_unit = jnp.where(self.on, jnp.minimum(1, row_scale), 1)
-        self.relaxation = jnp.where(
-            self.on & rows.mask(rows.ineq), slacks * 0.1 * request.tol * self.row_unit, 0
-        )
+        self.relaxation = jnp.where(self.on & rows.mask(rows.ineq), slacks * 0.1 * request.tol * self.row_unit, 0)
         self.target_mu = request.target * self.objective_scale
         self.first_model = self._rescale(raw)
 
@@ -92,9 +88,7 @@ class Scaled:
         return Model(raw.x, objective, values, gradient, Jacobian(general, self.rows))
 
     def _rescale_values(self, objective: Array, values: Array) -> tuple[Array, Array]:
-        return self.objective_scale * objective, jnp.where(
-            self.on, self.row_scale * values + self.relaxation, 0
-        )
+        return self.objective_scale * objective, jnp.where(self.on, self.row_scale * values + self.relaxation, 0)
 
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper)
@@ -121,19 +115,11 @@ class Scaled:
     def system(self, hessian: Hessian, jacobian: Jacobian, weights: Array) -> System:
         """Each row is softened just enough that eliminating it leaves the Hessian's digits intact."""
         rows, like = self.rows, weights
-        relative = jnp.where(
-            rows.mask(rows.eq), by_precision(like, 1e-6, 3e-3), by_precision(like, 1e-11, 3e-5)
-        )
+        relative = jnp.where(rows.mask(rows.eq), by_precision(like, 1e-6, 3e-3), by_precision(like, 1e-11, 3e-5))
         lengths = jnp.maximum(jacobian.general.row_sizes() ** 2, eps(like))
-        general = (
-            relative[: rows.general].astype(like.dtype)
-            * lengths
-            / jnp.maximum(1, largest(hessian.row_sizes()))
-        )
+        general = relative[: rows.general].astype(like.dtype) * lengths / jnp.maximum(1, largest(hessian.row_sizes()))
         exact = jnp.full_like(self.lower, 1 / huge(like))
-        return System.masked(
-            hessian, jacobian, weights, jacobian.extend(general, exact, exact), self.on, self.free
-        )
+        return System.masked(hessian, jacobian, weights, jacobian.extend(general, exact, exact), self.on, self.free)
 
     def dependent_weight(self, model: Model) -> Array:
         """The weight for dependent equalities. Falling with their violation keeps their multipliers bounded."""

@@ -45,9 +45,7 @@ def interior_start(problem: Problem, request: Request, initial_mu: float) -> tup
     stationarity = jnp.where(scaled.free, model.gradient - model.jacobian.apply_transposed(dual), 0)
     lengths = jnp.maximum(1, model.jacobian.magnitudes().apply(jnp.maximum(1, jnp.abs(x))))
     distance = largest(
-        jnp.concatenate(
-            [(model.values - nearest) / lengths, stationarity / jnp.maximum(1, largest(model.gradient))]
-        )
+        jnp.concatenate([(model.values - nearest) / lengths, stationarity / jnp.maximum(1, largest(model.gradient))])
     )
     floor = jnp.maximum(warm.mu * scaled.objective_scale, 0.01 * request.tol * scaled.objective_unit)
     mu = jnp.minimum(jnp.maximum((10 if rows.cones else 0.1) * distance**2, floor), initial_mu)

@@ -26,9 +26,7 @@ class FunctionProblem(Problem):
     def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> Dense:
         def lagrangian(x: Array) -> Array:
             value = objective_weight * self.objective(x)
-            return (
-                value if dual is None or self.constraints.degree <= 1 else value - dual @ self.constraints(x)
-            )
+            return value if dual is None or self.constraints.degree <= 1 else value - dual @ self.constraints(x)
 
         return Dense(jax.hessian(lagrangian)(x))
 

@@ -34,9 +34,7 @@ class QuadraticProblem(Problem):
 
     def gated(self, usable: Array) -> Self:
         """Finite matrices need no gate, and without one those that a batch shares stay shared."""
-        matrices = jax.tree.map(
-            lambda matrix: jnp.where(jnp.isfinite(matrix), matrix, 0), (self.P, self.G, self.A)
-        )
+        matrices = jax.tree.map(lambda matrix: jnp.where(jnp.isfinite(matrix), matrix, 0), (self.P, self.G, self.A))
         return dataclasses.replace(gate(usable, self), **dict(zip("PGA", matrices, strict=True)))
 
     @property

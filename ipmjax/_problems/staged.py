@@ -48,9 +48,7 @@ class StagedProblem(Problem):
         stage = jax.vmap(lambda v, k: jacobian_by_shape(self.stage, 1 + sizes.states + sizes.ineq, v, k))
         _, dynamics, ineq = jnp.split(stage(stages, times), [1, 1 + sizes.states], axis=1)
         _, last_eq, last_ineq = jnp.split(jax.jacfwd(self.terminal)(last), [1, 1 + sizes.terminal_eq])
-        return StageJacobian(
-            jnp.ones((sizes.horizon + 1, sizes.states), x.dtype), -dynamics, last_eq, ineq, last_ineq
-        )
+        return StageJacobian(jnp.ones((sizes.horizon + 1, sizes.states), x.dtype), -dynamics, last_eq, ineq, last_ineq)
 
     def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> StageHessian:
         dual = jnp.zeros(self.rows.general, x.dtype) if dual is None else dual

@@ -9,7 +9,35 @@ import numpy as np
 from jax.extend import core
 
 _LINEAR = frozenset(
-    ["add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "slice", "concatenate", "stack", "unstack", "split", "pad", "tile", "copy", "copy_p", "device_put", "pvary", "sharding_constraint", "reshard", "name", "reduce_window_sum"]
+    [
+        "add",
+        "add_any",
+        "sub",
+        "neg",
+        "reduce_sum",
+        "cumsum",
+        "broadcast_in_dim",
+        "reshape",
+        "squeeze",
+        "expand_dims",
+        "transpose",
+        "rev",
+        "slice",
+        "concatenate",
+        "stack",
+        "unstack",
+        "split",
+        "pad",
+        "tile",
+        "copy",
+        "copy_p",
+        "device_put",
+        "pvary",
+        "sharding_constraint",
+        "reshard",
+        "name",
+        "reduce_window_sum",
+    ]
 )
 # Linear so long as the operands at these positions, which are indices or conditions, are constant.
 _INDEXED = {
