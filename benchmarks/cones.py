@@ -21,7 +21,8 @@ BATCH, SIZE = 256, 10
 
 def peer(solver: str, settings: dict[str, Any]) -> Callable[[Array], Array]:
     x, p = cvxpy.Variable(SIZE), cvxpy.Parameter(SIZE)
-    constraints = [cvxpy.SOC(x[0], x[1:]), cvxpy.sum(x) == 1, x >= -0.2]
+    # Without the factors, cvxpy 1.9.4 hands Moreau cones on variables, which cvxpylayers 1.2 then drops.
+    constraints = [cvxpy.SOC(2 * x[0], 2 * x[1:]), cvxpy.sum(x) == 1, 2 * x >= -0.4]
     problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - p)), constraints)
     layer = CvxpyLayer(problem, parameters=[p], variables=[x], solver=solver, solver_args=settings)
     return lambda points: layer(points)[0]

@@ -31,7 +31,9 @@ def chunked(function: Callable[[Any, Any], Any], size: int) -> Callable[[Any, An
     def rule(count: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         whole = jax.vmap(function, in_axes=axes, axis_size=count)
-        if count <= size or _is_sharded(arguments):
+        if _is_sharded(arguments):
+            result = whole(*arguments)
+        elif count <= size:
             result = chunked(whole, max(1, size // max(1, count)))(*arguments)
         else:
             in_chunks = lambda *a: _map_chunks(function, count, size, axes, a)
@@ -42,7 +44,7 @@ def chunked(function: Callable[[Any, Any], Any], size: int) -> Callable[[Any, An
 
 
 def _is_sharded(arguments: Any) -> bool:
-    """Slicing an axis that is explicitly spread over devices is an error in JAX."""
+    """JAX refuses to slice an axis that is explicitly spread over devices."""
     return any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(arguments))
 
 

@@ -38,6 +38,15 @@ def all_finite(*arrays: Array) -> Array:
     return jnp.isfinite(sum(jnp.sum(0 * array) for array in arrays))
 
 
+def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """Enters the mesh of explicitly sharded arrays, if the user has not. JAX cannot broadcast them without it."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    explicit = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if explicit is None or not jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(explicit)
+
+
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The `shard_map` axes along which some leaf differs from device to device."""
     if not jax.sharding.get_abstract_mesh().manual_axes:

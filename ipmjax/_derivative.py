@@ -224,7 +224,8 @@ def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> 
     weights = b / a
     relative = jnp.where(rows.mask(rows.eq), by_precision(like, 1e-4, 1e-2), by_precision(like, 1e-9, 1e-4))
     system = System(hessian, jacobian, jnp.zeros_like(like), weights, relative.astype(like.dtype) * compliance)
-    factor = convexify(system, jnp.zeros((), like.dtype), by_precision(like, 1e-11, 1e-5), 0, curvature).factor
+    give = by_precision(like, 1e-8, 1e-3) * compliance  # for dependent equalities, and in the factor alone
+    factor = convexify(system, jnp.zeros((), like.dtype), by_precision(like, 1e-11, 1e-5), give, curvature).factor
 
     bottom = frames.rotate(right.dual)
     units = Step(curvature**-0.5, (compliance + weights) ** -0.5)

@@ -1,26 +1,55 @@
-"""Every call that reaches LAPACK on CPU."""
+"""Every call that reaches LAPACK on CPU.
 
+jaxlib spreads a large batch over its thread pool and waits for it. With two cores, two such calls at once can
+wait for each other for ever (seen in 0.10.2). So on CPU a batch goes in groups too small to be spread.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ipmjax._batching import chunked
 
+_GROUP_WORK = 50_000
+
+
+def _in_small_groups(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def grouped(*matrices: Array) -> Any:
+        if matrices[0].ndim > 2:
+            return jax.vmap(grouped)(*matrices)
+        work = matrices[0].size * matrices[-1].shape[1]
+        return chunked(lambda matrices, _: function(*matrices), max(1, _GROUP_WORK // work))(matrices, None)
+
+    return grouped
+
+
+@_in_small_groups
 def cholesky(matrices: Array) -> Array:
     return lax.linalg.cholesky(matrices, symmetrize_input=False)
 
 
+@_in_small_groups
 def solve_lower(lower: Array, right: Array) -> Array:
     return lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
 
 
+@_in_small_groups
 def solve_lower_transposed(lower: Array, right: Array) -> Array:
     return lax.linalg.triangular_solve(lower, right, left_side=True, lower=True, transpose_a=True)
 
 
+@_in_small_groups
 def eigh(matrices: Array) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(matrices, symmetrize_input=False)
     return values, vectors
 
 
+@_in_small_groups
 def svd(matrices: Array) -> tuple[Array, Array, Array]:
     # LAPACK may never return from an infinite entry.
     left, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(matrices), matrices, 0), full_matrices=False)

@@ -181,6 +181,13 @@ def test_nearly_parallel_active_inequalities_are_not_damped():
         close(jacobian * np.array([[1], [angle]]), [[0.5, 0.5], [0.5, -0.5]], 1e-5)
 
 
+def test_moving_one_of_two_equal_constraints_stays_moderate():
+    solve = lambda b: solve_qp(np.eye(2), [0, 0], A=[[1, 1], [1, 1]], b=b)
+    forward, backward = (with_jacobian(solve, mode)(jnp.ones(2))[0] for mode in MODES)
+    close(forward, backward)
+    close(forward.sum(axis=1), 0.5)
+
+
 def test_a_kink_gives_a_slope_between_the_one_sided_ones():
     slope, _ = with_jacobian(lambda p: minimize(lambda x: (x - p) ** 2, 1.0, bounds=(0, None)))(0.0)
     assert 0 <= slope <= 1

@@ -41,8 +41,10 @@ def test_shard_map_communicates_only_outside_the_solver(name):
 def test_a_sharded_batch_in_plain_vmap(axis_type):
     mesh, p = jax.make_mesh((4,), ("batch",), (axis_type,)), np.linspace(1, 4, 400)
     root = lambda p: ipmjax.minimize(lambda x: -x, 0.0, ineq=lambda x: p - x**2).x
-    value, slope = jax.jit(jax.vmap(jax.value_and_grad(root)))(jax.device_put(p, NamedSharding(mesh, SPREAD)))
-    close([value, slope], [p**0.5, 0.5 * p**-0.5])
+    half = lambda p: ipmjax.solve_qp(np.eye(20), p * np.ones(20), lb=-9).x[0] / -2
+    sharded = jax.device_put(p, NamedSharding(mesh, SPREAD))
+    close(jax.jit(jax.vmap(jax.value_and_grad(root)))(sharded), [p**0.5, 0.5 * p**-0.5])
+    close(jax.jit(jax.grad(lambda p: jax.vmap(half)(p).sum()))(sharded), 0.5)
 
 
 def test_two_processes_on_loopback():

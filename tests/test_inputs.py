@@ -48,11 +48,11 @@ def test_qp_data_as_typed(change):
     ("x0", "bounds"),
     [
         ([0, 0], ([0, 0], [1, 3])),
-        ((0, 0.0), ((0, 0), (1, 3))),
+        ((0, 0.0), ((0, -1), (1, 3))),
         (np.zeros(2, np.int8), (0, np.array([1, 1e20]))),
         (pd.Series([0.0, 0.0]), scipy.optimize.Bounds(0, [1, 3])),
         (jnp.zeros(2), [None, jnp.array([1, 3])]),
-        (jnp.zeros(2), np.array([[0, 0], [1, 3]])),
+        (jnp.zeros(2), np.array([[0, -1], [1, 3]])),
     ],
 )
 def test_starts_and_bounds_as_typed(x0, bounds):

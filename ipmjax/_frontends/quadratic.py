@@ -86,7 +86,8 @@ def state_matrices(cost_name: str, given: dict[str, Any], method: Any) -> tuple[
     if n == 0:
         raise ValueError(f"{cost_name} has no entries, expected at least one variable")
     if isinstance(method, Method):  # before a sparse matrix is made dense
-        check_memory(n * n, n, jnp.result_type(float), method)
+        rows = sum(given[name].shape[0] for name in "GA" if len(getattr(given[name], "shape", ())) == 2)
+        check_memory(n * (n + rows), n, working_dtype([(given[cost_name], cost)]), method)
     data = {name: as_real(name, value) for name, value in given.items() if value is not None}
     dtype = working_dtype((given[name], array) for name, array in data.items())
 

@@ -90,6 +90,8 @@ def _looks_like_pairs(bounds: Any, shape: Shape) -> bool:
     # With two variables both readings fit. A tuple of lists is the documented form.
     if any(item is None for pair in bounds for item in pair):
         return len(shape.shapes) == 1 or type(bounds) is list
+    if type(bounds) is list and type(bounds[0]) is tuple:
+        return shape.size == 2
     documented = type(bounds) is tuple and (type(bounds[0]) is list or len(shape.shapes) == 2)
     return shape.size == 2 and not documented and _reads_both_ways(bounds)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import all_finite
+from ipmjax._control import all_finite, vary, varying_axes
 from ipmjax._kkt.inertia import irregular
 from ipmjax._kkt.matrices import Hessian, Jacobian
 from ipmjax._kkt.system import System
@@ -60,7 +60,7 @@ class Scaled:
         self.lower, self.upper = problem.box(x)
 
         # A gradient can be small by chance, so curvature and value must be small too before scaling up.
-        direction = jnp.where(self.free, irregular(x), 0)
+        direction = vary(jnp.where(self.free, irregular(x), 0), varying_axes(x))
         slope = lambda x: jax.jvp(problem.evaluate, (x,), (direction,))[1]
         objective_bend, row_bend = jax.tree.map(jnp.abs, jax.jvp(slope, (x,), (direction,))[1])
         row_other = jnp.fmax(row_bend, jnp.abs(raw.values[: rows.general]) / jnp.maximum(1, largest(x)))

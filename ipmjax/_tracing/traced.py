@@ -5,6 +5,7 @@ with the same operations compare equal, so the compiled solver is reused whateve
 """
 
 import functools
+import os
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -109,6 +110,15 @@ def _describe(value: Any, origin: Hashable) -> Hashable:
     return type(value), value
 
 
+def _rule_source(equation: Any, origin: Hashable) -> Hashable:
+    """What decides an equation's custom derivative rule, if it has one."""
+    if equation.params.get("num_consts"):  # it may close over arrays, so it is never the same twice
+        return _Identity(equation)
+    body = equation.params.get("call_jaxpr")
+    place = "" if body is None else getattr(body, "jaxpr", body).debug_info.func_src_info
+    return place if f" at {jax.__path__[0]}{os.sep}" in place else origin
+
+
 def _describe_jaxpr(program: Any, origin: Hashable) -> Hashable:
     jaxpr = getattr(program, "jaxpr", program)
     numbers = {variable: k for k, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
@@ -118,8 +128,7 @@ def _describe_jaxpr(program: Any, origin: Hashable) -> Hashable:
     )
     lines: list[Hashable] = [tuple(variable.aval for variable in numbers)]
     for equation in jaxpr.eqns:
-        # A rule that closes over arrays is never the same twice.
-        source = _Identity(equation) if equation.params.get("num_consts") else origin
+        source = _rule_source(equation, origin)
         settings = tuple((key, _describe(value, source)) for key, value in equation.params.items())
         lines.append((equation.primitive, tuple(map(name, equation.invars)), settings))
         for variable in equation.outvars:
