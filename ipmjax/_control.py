@@ -38,13 +38,18 @@ def all_finite(*arrays: Array) -> Array:
     return jnp.isfinite(sum(jnp.sum(0 * array) for array in arrays))
 
 
-def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
-    """Enters the mesh of explicitly sharded arrays, if the user has not. JAX cannot broadcast them without it."""
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
-    explicit = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-    if explicit is None or not jax.sharding.get_abstract_mesh().empty:
-        return contextlib.nullcontext()
-    return jax.sharding.use_abstract_mesh(explicit)
+def call_on_mesh(function: Callable[..., T], *arguments: Any) -> T:
+    """Enters the mesh of explicitly sharded arguments if the user has not, and puts the others on it.
+
+    JAX cannot join arrays that have a mesh with arrays that have none.
+    """
+    mesh_of = lambda leaf: jax.typeof(leaf).sharding.mesh
+    mesh = next((mesh for mesh in map(mesh_of, jax.tree.leaves(arguments)) if mesh.explicit_axes), None)
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return function(*arguments)
+    with jax.sharding.use_abstract_mesh(mesh):
+        replicate = lambda leaf: jax.sharding.reshard(leaf, jax.P()) if mesh_of(leaf).empty else leaf
+        return function(*jax.tree.map(replicate, arguments))
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:

@@ -54,10 +54,7 @@ def differentiable(problem: Problem, point: Point, mu: Array | None, usable: Arr
     constants = lax.stop_gradient(_Constants(problem, mu, point))
     problem, mu = problem.gated(usable), gate(usable, mu)
     solution = _implicit(problem, mu, constants)
-    if mu is None:
-        objective = _optimal_value(problem, solution)
-    else:
-        objective = problem.evaluate(solution.primal)[0]
+    objective = _optimal_value(problem, solution) if mu is None else problem.evaluate(solution.primal)[0]
     return gate(usable, (solution.primal, solution.dual, objective))
 
 
@@ -140,10 +137,10 @@ def _shielded(problem: Problem, mu: Array | None, constants: _Constants) -> Step
     does not look inside a linear solve, so the solution w is stated as that of u - t w = 0, t = 1.
     """
     known = Step(constants.point.x, constants.point.dual).joined
-    add = lambda vector, column: vector + vector[-1] * jnp.append(column, 0)
+    add = lambda vector, column: vector + vector[-1] * jnp.pad(column, (0, 1))
     solved = lax.custom_linear_solve(
         lambda vector: add(vector, -_implicit(problem, mu, constants).joined),
-        jnp.append(jnp.zeros_like(known), 1),
+        jnp.pad(jnp.zeros_like(known), (0, 1), constant_values=1),
         solve=lambda _, right: add(right, known),
         transpose_solve=lambda _, right: right.at[-1].add(known @ right[:-1]),
     )

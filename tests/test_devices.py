@@ -37,6 +37,18 @@ def test_shard_map_communicates_only_outside_the_solver(name):
     assert "while(" in loops and not re.search(r" (all-reduce|all-gather|all-to-all|collective-permute)", loops)
 
 
+def test_a_bad_member_on_one_device_spares_a_replicated_weight():
+    def total(weight, targets):
+        solve = lambda target: ipmjax.minimize(lambda x: (x - jnp.exp(weight) * target) ** 2, 0.0).x
+        return jax.lax.psum(jax.vmap(solve)(targets).sum(), "batch")
+
+    mesh = jax.make_mesh((4,), ("batch",))
+    with jax.set_mesh(mesh):
+        targets = jax.device_put(np.array([1, np.nan, 2, 3]), SPREAD)
+        sharded = jax.shard_map(total, in_specs=(SHARED, SPREAD), out_specs=SHARED)
+        close(jax.jit(jax.grad(sharded))(0.0, targets), 6)
+
+
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_a_sharded_batch_in_plain_vmap(axis_type):
     mesh, p = jax.make_mesh((4,), ("batch",), (axis_type,)), np.linspace(1, 4, 400)
@@ -45,6 +57,13 @@ def test_a_sharded_batch_in_plain_vmap(axis_type):
     sharded = jax.device_put(p, NamedSharding(mesh, SPREAD))
     close(jax.jit(jax.vmap(jax.value_and_grad(root)))(sharded), [p**0.5, 0.5 * p**-0.5])
     close(jax.jit(jax.grad(lambda p: jax.vmap(half)(p).sum()))(sharded), 0.5)
+
+
+@pytest.mark.parametrize("name", SOLVES)
+def test_explicit_sharding_reaches_the_gradient(name):
+    points = jax.device_put(np.ones((8, 2)), NamedSharding(jax.make_mesh((4,), ("batch",)), SPREAD))
+    gradient = jax.jit(jax.grad(lambda points: loss(SOLVES[name], 1, points)))
+    assert jax.eval_shape(gradient, points).sharding.spec[0] == "batch"
 
 
 def test_two_processes_on_loopback():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 
-class Unrotated(NamedTuple):
+class Unrotated:
     def rotate(self, vector: Array) -> Array:
         return vector
 
@@ -18,7 +18,10 @@ class Unrotated(NamedTuple):
 class NonnegativeScaling(NamedTuple):
     slack: Array
     dual: Array
-    frame: Unrotated = Unrotated()
+
+    @property
+    def frame(self) -> Unrotated:
+        return Unrotated()
 
     @property
     def weights(self) -> Array:

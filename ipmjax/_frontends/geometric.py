@@ -77,7 +77,8 @@ def solve_gp(
 
 
 def _read_terms(named: list[tuple[str, Any]]) -> tuple[list[Terms], np.dtype]:
-    read, given = [], []
+    read: list[Any] = []
+    given: list[Any] = []
     for name, pair in named:
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise TypeError(f"{name} must be a pair (coefficients, exponents), got {pair!r}")

@@ -19,7 +19,9 @@ from ipmjax._solution import Duals
 
 
 class Layout(Protocol):
-    """A front end's translation to and from flat vectors. It must be hashable."""
+    """A front end's translation to and from flat vectors. It is a static argument of `jit`."""
+
+    def __hash__(self) -> int: ...
 
     def dress_x(self, x: Array, /) -> Any: ...
 
@@ -50,8 +52,8 @@ class ConeGroups:
     def _members(self) -> dict[int, list[int]]:
         """For each width, the leaves that have it."""
         shapes = self.shape.shapes
-        widths = sorted({leaf[-1] for leaf in shapes if math.prod(leaf)})
-        return {w: [k for k, leaf in enumerate(shapes) if leaf[-1] == w and math.prod(leaf)] for w in widths}
+        widths = sorted({leaf[-1] for leaf in shapes if 0 not in leaf})
+        return {w: [k for k, leaf in enumerate(shapes) if leaf[-1] == w and 0 not in leaf] for w in widths}
 
     @property
     def blocks(self) -> tuple[Block, ...]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._control import all_finite, gate, mesh_of, select, solver_settings, vary, varying_axes
+from ipmjax._control import all_finite, call_on_mesh, gate, select, solver_settings, vary, varying_axes
 from ipmjax._derivative import differentiable, with_derivative_of
 from ipmjax._frontends.inputs import cast
 from ipmjax._frontends.layout import Layout
@@ -50,8 +50,7 @@ def solve(problem: Problem, x0: Array, layout: Layout, options: Options, mu: Arr
     if warm_start is not None:
         _check_warm_start(warm_start, layout, problem, x0)
         warm_start = (warm_start.x, warm_start.duals, warm_start.mu, warm_start.status)  # type: ignore[assignment]
-    with mesh_of((problem, request, warm_start)):
-        solution = _solve(settings, layout, problem, request, warm_start, smoothing)
+    solution = call_on_mesh(functools.partial(_solve, settings, layout), problem, request, warm_start, smoothing)
     return raise_on_failure(solution) if options.throw else solution
 
 

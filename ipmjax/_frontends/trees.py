@@ -70,7 +70,7 @@ def read_bounds(name: str, bounds: Any, shape: Shape, dtype: np.dtype) -> tuple[
             f"{name} looks like SciPy's list of (low, high) pairs, expected (lower, upper): pass "
             "(jnp.array(lows), jnp.array(highs)), with -inf and inf for no bound"
         )
-    if not (isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0)) or len(bounds) != 2:
+    if not (isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0) > 0) or len(bounds) != 2:
         raise ValueError(f"{name} must be a pair (lower, upper), got {bounds!r}")
     return (
         read_bound(f"{name}[0] (lower)", bounds[0], shape, dtype, -np.inf),
@@ -117,7 +117,8 @@ def read_bound(name: str, bound: Any, shape: Shape, dtype: np.dtype, absent: flo
         except ValueError:
             try:
                 spread = jax.tree.map(lambda b, sub: [b] * len(jax.tree.leaves(sub)), bound, template, is_leaf=is_leaf)
-                groups = jax.tree.structure(bound, is_leaf=is_leaf).flatten_up_to(spread)
+                structure: Any = jax.tree.structure(bound, is_leaf=is_leaf)
+                groups = structure.flatten_up_to(spread)
                 leaves = [leaf for group in groups for leaf in group]
             except ValueError as error:
                 raise ValueError(f"{name} must be None, a scalar or a tree like {shape}, got {bound!r}") from error

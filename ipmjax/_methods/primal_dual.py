@@ -179,6 +179,7 @@ class _Run:
 
     def _probe(self, state: _State, scaling: Scalings, newton: Convexified) -> tuple[_State, Array]:
         """With curved cones, Mehrotra's predictor sets mu and corrects the step, which keeps it near the path."""
+        assert state.mu_floor is not None
         frames = scaling.frames
         step = newton.system.estimate(newton.factor, self._right_side(state, scaling, state.slack))
         predictor = -state.slack - frames.restore(scaling.weights * step.dual), frames.restore(step.dual)

@@ -4,11 +4,12 @@ import abc
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._cones.product import Cones
-from ipmjax._control import gate
+from ipmjax._control import gate, vary, varying_axes
 from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
 from ipmjax._rows import Rows
 
@@ -64,7 +65,8 @@ class Problem(eqx.Module):
 
     def gated(self, usable: Array) -> Self:
         """Unless `usable`, no derivative reaches the parameters, not even 0 times NaN."""
-        return gate(usable, self)
+        # A traced function fixes which of its constants vary over devices, and a gate would change that.
+        return jax.tree.map(lambda leaf: gate(usable, leaf) if varying_axes(leaf) >= varying_axes(usable) else leaf, self)
 
     def box(self, like: Array) -> tuple[Array, Array]:
         unbounded = jnp.full_like(like, jnp.inf)
@@ -82,7 +84,7 @@ class Problem(eqx.Module):
     def values(self, x: Array) -> tuple[Array, Array]:
         """The objective and every row."""
         objective, general = self.evaluate(x)
-        return objective, self.with_bounds(x, general)
+        return vary((objective, self.with_bounds(x, general)), varying_axes(x))
 
     def activity(self, x: Array, general: Array) -> Activity:
         """Infinite inequalities and bounds are off, and so are the bounds of a fixed variable."""

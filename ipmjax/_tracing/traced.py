@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from ipmjax._control import varying_axes
 from ipmjax._tracing.degree import polynomial_degree
 
 
@@ -61,7 +62,7 @@ def trace(function: Callable[..., Array], origin: Any, *examples: Array) -> Trac
     staged = isinstance(jnp.negative(np.float32(0)), jax.core.Tracer)
 
     def hoist(atom: Any) -> Any:
-        if staged or not isinstance(atom, core.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+        if staged or not isinstance(atom, core.Literal) or not jnp.issubdtype(jax.typeof(atom.val).dtype, jnp.floating):
             return atom
         variables.append(core.Var(atom.aval))
         constants.append(atom.val)
@@ -74,10 +75,38 @@ def trace(function: Callable[..., Array], origin: Any, *examples: Array) -> Trac
         else equation.replace(invars=[hoist(atom) for atom in equation.invars])
         for equation in jaxpr.eqns
     ]
-    names = jaxpr.debug_info._replace(arg_names=("",) * len(variables))
-    opened = core.Jaxpr([], variables, jaxpr.outvars, equations, jaxpr.effects, names)
+    opened = _jaxpr_like(jaxpr, variables, jaxpr.outvars, equations)
+    if varying_axes(examples):
+        opened, constants = _hoist_replicated(opened, constants)
     statics = _describe([leaf for leaf in jax.tree.leaves(origin) if not eqx.is_array(leaf)], None)
     return Traced(constants, _Program(opened, (jax.tree.structure(origin), statics)))
+
+
+def _jaxpr_like(jaxpr: Any, inputs: list[Any], outputs: list[Any], equations: list[Any]) -> core.Jaxpr:
+    names = jaxpr.debug_info._replace(arg_names=("",) * len(inputs), result_paths=("",) * len(outputs))
+    return core.Jaxpr([], inputs, outputs, equations, jaxpr.effects, names)
+
+
+def _hoist_replicated(jaxpr: Any, constants: list[Any]) -> tuple[core.Jaxpr, list[Any]]:
+    """Under `shard_map`, computes beforehand what every device shares, and casts it to varying.
+
+    The cast's transpose sums over devices, so a failed member's gradient must be masked on this side of it.
+    """
+    held = jaxpr.invars[len(jaxpr.invars) - len(constants) :]
+    shared = {variable for variable, value in zip(held, constants, strict=True) if not varying_axes(value)}
+    before: list[Any] = []
+    after: list[Any] = []
+    for equation in jaxpr.eqns:
+        inputs = [atom for atom in equation.invars if not isinstance(atom, core.Literal)]
+        early = bool(inputs) and shared.issuperset(inputs) and not equation.effects
+        (before if early else after).append(equation)
+        if early and equation.primitive.name != "pvary":
+            shared.update(equation.outvars)
+    needed = [atom for equation in after for atom in equation.invars] + list(jaxpr.outvars)
+    used = {atom for atom in needed if not isinstance(atom, core.Literal)}
+    kept = [v for v in [*held, *(v for equation in before for v in equation.outvars)] if v in used]
+    values = jax.core.eval_jaxpr(_jaxpr_like(jaxpr, held, kept, before), (), *constants)
+    return _jaxpr_like(jaxpr, [*jaxpr.invars[: len(jaxpr.invars) - len(held)], *kept], jaxpr.outvars, after), values
 
 
 class _Identity:
@@ -107,7 +136,7 @@ def _describe(value: Any, origin: Hashable) -> Hashable:
         hash(value)
     except TypeError:
         return _Identity(value)
-    return type(value), value
+    return (type(value), value)  # type: ignore[return-value]
 
 
 def _rule_source(equation: Any, origin: Hashable) -> Hashable:
