@@ -39,22 +39,14 @@ def run() -> list[Speedup]:
         name: jax.jit(with_gradient(jax.vmap(lambda p, method=method: cone_projection(p, method=method).x)))
         for name, method in methods.items()
     }
-    programs |= {
-        "diffcp": with_gradient(peer("DIFFCP", {"eps": 1e-8})),
-        "Moreau": with_gradient(peer("MOREAU", {})),
-    }
+    programs |= {"diffcp": with_gradient(peer("DIFFCP", {"eps": 1e-8})), "Moreau": with_gradient(peer("MOREAU", {}))}
     seconds, answers = race({name: functools.partial(program, points) for name, program in programs.items()}, rounds=7)
     rows = []
     for name in methods:
         gap(answers[name][1], answers["Moreau"][1], 1e-3)
         gaps = [gap(answers[name][k], answers["diffcp"][k], 1e-2, share=0.9) for k in (1, 0)]
         rows.append(
-            [
-                name,
-                1e6 * seconds[name] / BATCH,
-                *(seconds[p] / seconds[name] for p in ("diffcp", "Moreau")),
-                *gaps,
-            ]
+            [name, 1e6 * seconds[name] / BATCH, *(seconds[p] / seconds[name] for p in ("diffcp", "Moreau")), *gaps]
         )
     header = ["method", "µs", "× diffcp", "× Moreau", "x gap to diffcp, 90%", "gradient gap, 90%"]
     table("256 cone projections, forward and backward", header, rows)

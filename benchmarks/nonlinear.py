@@ -49,16 +49,8 @@ def run() -> list[Speedup]:
         ]
         for name, p in inputs.items()
     ]
-    table(
-        "1,024 HS71 problems",
-        ["", "forward µs", "× IPOPT", "with gradient / forward", "largest x gap", "MiB"],
-        rows,
-    )
+    table("1,024 HS71 problems", ["", "forward µs", "× IPOPT", "with gradient / forward", "largest x gap", "MiB"], rows)
     turns = [[first_call(name) for name in ("ipmjax", "qpax")] for _ in range(3)]
     ours, theirs = np.min(turns, axis=0).tolist()
-    table(
-        "First call in a new process",
-        ["HS71 s", "qpax at n = 10 s", "ratio"],
-        [[ours, theirs, ours / theirs]],
-    )
+    table("First call in a new process", ["HS71 s", "qpax at n = 10 s", "ratio"], [[ours, theirs, ours / theirs]])
     return [Speedup("HS71", "IPOPT", rows[0][2])]

@@ -74,11 +74,7 @@ def landscape(
         values = problem.with_bounds(point, general)
         cones = problem.activity(point, general).cones
         height = objective if mu is None else objective + mu * cones.barrier(values)
-        return (
-            jnp.where(jnp.all(inside == point), height, jnp.nan),
-            cones.margin(values),
-            values[problem.rows.eq],
-        )
+        return (jnp.where(jnp.all(inside == point), height, jnp.nan), cones.margin(values), values[problem.rows.eq])
 
     grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in limits))
     height, margin, equalities = map(
@@ -88,14 +84,7 @@ def landscape(
     ax.contourf(*grid, np.nan_to_num(np.clip(margin, -1, 1), nan=-1), levels=[-2, 0], colors="0.85")
     if np.isfinite(height).any():
         levels = np.unique(np.quantile(height[np.isfinite(height)], np.linspace(0.05, 0.98, 16) ** 2))
-        ax.contour(
-            *grid,
-            np.ma.masked_invalid(height),
-            levels=levels,
-            colors="0.5",
-            linewidths=0.6,
-            linestyles="solid",
-        )
+        ax.contour(*grid, np.ma.masked_invalid(height), levels=levels, colors="0.5", linewidths=0.6, linestyles="solid")
     for equality in np.moveaxis(equalities, -1, 0):
         ax.contour(*grid, equality, levels=[0], colors="black")
     if path is not None:

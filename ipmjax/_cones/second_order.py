@@ -107,8 +107,7 @@ class SecondOrderScaling(NamedTuple):
     def correction(self, slack_step: Array, dual_step: Array) -> Array:
         shape = self.point.shape
         right = _product(
-            _boost(_mirror(self.point), slack_step.reshape(shape)),
-            _boost(self.point, dual_step.reshape(shape)),
+            _boost(_mirror(self.point), slack_step.reshape(shape)), _boost(self.point, dual_step.reshape(shape))
         )
         # Solve scaled o quotient = right, for scaled = sqrt(W) z.
         scaled = self.gain * _boost(self.point, self.dual)

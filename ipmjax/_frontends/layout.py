@@ -75,10 +75,7 @@ class ConeGroups:
             entries, flat = flat[: block.size], flat[block.size :]
             entries = entries if self.axes == 1 else semidefinite.unpack(entries, width).ravel()
             for k in members:
-                leaves[k], entries = (
-                    entries[: leaves[k].size].reshape(leaves[k].shape),
-                    entries[leaves[k].size :],
-                )
+                leaves[k], entries = (entries[: leaves[k].size].reshape(leaves[k].shape), entries[leaves[k].size :])
         return self.shape.structure.unflatten(leaves)
 
 

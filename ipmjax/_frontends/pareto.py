@@ -61,16 +61,7 @@ def pareto_front(
     def solve_one(weight: Array, warm_start: Solution | None) -> Solution:
         total = lambda point, *_: weight @ evaluate(flatten(point, x.dtype))
         solution = minimize(
-            total,
-            x0,
-            *args,
-            ineq=ineq,
-            eq=eq,
-            bounds=bounds,
-            soc=soc,
-            psd=psd,
-            warm_start=warm_start,
-            **options,
+            total, x0, *args, ineq=ineq, eq=eq, bounds=bounds, soc=soc, psd=psd, warm_start=warm_start, **options
         )
         point, usable = flatten(solution.x, x.dtype), keeps_derivatives(solution.status)
         values = gate(usable, trace(evaluate, (objectives, args), point))(point)

@@ -85,10 +85,7 @@ def solve_quasiconvex(
     solved = keeps_derivatives(joint.status)
     status = first_status(
         (solved & (joint.objective < low - resolution(low) / 2), Status.UNBOUNDED),
-        (
-            solved & (joint.objective > best + 2 * resolution(best)),
-            Status.STALLED,
-        ),  # a level that bisection beat
+        (solved & (joint.objective > best + 2 * resolution(best)), Status.STALLED),  # a level that bisection beat
         otherwise=joint.status,
     )
     duals = joint.duals

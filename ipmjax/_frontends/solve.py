@@ -130,12 +130,7 @@ def keeps_derivatives(status: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _solve(
-    settings: Settings,
-    layout: Layout,
-    problem: Problem,
-    request: Request,
-    warm_start: Any,
-    smoothing: Array | None,
+    settings: Settings, layout: Layout, problem: Problem, request: Request, warm_start: Any, smoothing: Array | None
 ) -> Solution:
     if warm_start is not None:
         request = _warm_request(request, layout, *warm_start)
@@ -155,15 +150,7 @@ def _solve(
         history = eqx.tree_at(lambda h: h.x, history, jax.vmap(layout.dress_x)(history.x))
     duals, status, steps = layout.dress_duals(dual), outcome.status, outcome.steps
     return Solution(
-        layout.dress_x(x),
-        objective,
-        duals,
-        status,
-        steps,
-        outcome.residuals,
-        outcome.mu,
-        certificate,
-        history,
+        layout.dress_x(x), objective, duals, status, steps, outcome.residuals, outcome.mu, certificate, history
     )
 
 

@@ -152,10 +152,7 @@ def solve_trajectory(
 
     def terminal(state: Array) -> Array:
         cost = 0 if terminal_cost is None else call_scalar("terminal_cost", terminal_cost, dtype, state, *args)
-        rows = (
-            constraint("terminal_eq", terminal_eq, state),
-            constraint("terminal_ineq", terminal_ineq, state),
-        )
+        rows = (constraint("terminal_eq", terminal_eq, state), constraint("terminal_ineq", terminal_ineq, state))
         return flatten([cost, rows], dtype)
 
     origin = (stage_cost, dynamics, ineq, terminal_cost, terminal_eq, terminal_ineq, args)

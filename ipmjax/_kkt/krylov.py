@@ -57,13 +57,7 @@ def solve_exactly(system: System, factor: Factor, right: Step, units: Step) -> S
         store = lambda table, row: jnp.where(jnp.arange(_MEMORY)[:, None] == slot, row[None], table)
         passes = jnp.where(useful, state.passes + 1, _MEMORY * _RESTARTS)
         return _Search(
-            best,
-            least,
-            point,
-            residual,
-            store(state.directions, direction),
-            store(state.images, image),
-            passes,
+            best, least, point, residual, store(state.directions, direction), store(state.images, image), passes
         )
 
     def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -52,11 +52,7 @@ class Riccati(NamedTuple):
         path = _recur(self.transition, offsets[1:], offsets[0], reverse=False)
 
         stages = jnp.concatenate([path[:-1], each(self.gain, path[:-1]) + feedforward], axis=1)
-        return (
-            stages,
-            path[-1],
-            each(self.cost_to_go, gaps + first_empty(each(self.dynamics, stages))) - yielded,
-        )
+        return (stages, path[-1], each(self.cost_to_go, gaps + first_empty(each(self.dynamics, stages))) - yielded)
 
 
 def _recur(matrices: Array, offsets: Array, first: Array, reverse: bool) -> Array:

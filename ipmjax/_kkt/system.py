@@ -57,8 +57,7 @@ class System(NamedTuple):
     def apply(self, step: Step) -> Step:
         top = self.hessian.apply(step.primal) + self.diagonal * step.primal
         return Step(
-            top - self.jacobian.apply_transposed(step.dual),
-            self.jacobian.apply(step.primal) + self.weights * step.dual,
+            top - self.jacobian.apply_transposed(step.dual), self.jacobian.apply(step.primal) + self.weights * step.dual
         )
 
     def factor(self, jitter: Array, shift: Array | float = 0) -> Factor:

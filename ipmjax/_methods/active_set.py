@@ -72,13 +72,7 @@ class _Run:
         return _State(progress, Point(x, jnp.zeros_like(dual), jnp.where(working, dual, 0)), working, jnp.int32(0))
 
     def step(self, state: _State) -> _State:
-        data, cones, rows, working, (x, _, dual) = (
-            self.data,
-            self.cones,
-            self.rows,
-            state.working,
-            state.point,
-        )
+        data, cones, rows, working, (x, _, dual) = (self.data, self.cones, self.rows, state.working, state.point)
         softness = jnp.where(rows.mask(rows.eq), 1, by_precision(x, 1e-10, 1e-4)).astype(x.dtype)
         system = data.system(data.jacobian, jnp.where(working, 0, huge(x)).astype(x.dtype), softness)
         stationarity = data.hessian.apply(x) + data.q - data.jacobian.apply_transposed(dual)
@@ -90,19 +84,14 @@ class _Run:
         reach = jnp.where(falls, dual / -dual_step, 1)
         length = jnp.min(reach, initial=1)
         dropped = falls & (reach <= length)
-        x, dual = (
-            x + length * jnp.where(data.free, step.primal, 0),
-            jnp.where(dropped, 0, dual + length * dual_step),
-        )
+        x, dual = (x + length * jnp.where(data.free, step.primal, 0), jnp.where(dropped, 0, dual + length * dual_step))
 
         values = data.values(x)
         shortfall = jnp.where(cones.paired & ~working, -values, 0) - 100 * eps(x) * (largest(x) + jnp.abs(data.h))
         added = ~jnp.any(dropped) & (shortfall > 0) & (shortfall == jnp.max(shortfall, initial=0))
         added &= jnp.cumsum(added) == 1
         point = Point(
-            x,
-            cones.keep(jnp.where(working, 0, jnp.maximum(values, 0))),
-            cones.keep(jnp.maximum(dual, 0), dual),
+            x, cones.keep(jnp.where(working, 0, jnp.maximum(values, 0))), cones.keep(jnp.maximum(dual, 0), dual)
         )
 
         finite, changed = all_finite(*point), jnp.any(dropped | added)

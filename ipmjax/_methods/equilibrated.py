@@ -57,11 +57,7 @@ class Equilibrated:
         assert isinstance(jacobian, Dense) and isinstance(hessian, Dense)
         # XLA would spend seconds folding constant matrices at compile time.
         hessian, jacobian = jax.lax.optimization_barrier((hessian, jacobian))
-        P, J, h = (
-            hessian.entries,
-            jacobian.entries,
-            jnp.where(self.on, problem.with_bounds(origin, general), 0),
-        )
+        P, J, h = (hessian.entries, jacobian.entries, jnp.where(self.on, problem.with_bounds(origin, general), 0))
 
         self.hopeless = jnp.any(general[rows.ineq] == -jnp.inf)
         h = jnp.where(rows.mask(rows.ineq) & (h == -jnp.inf), 0, h)
@@ -137,10 +133,7 @@ class Equilibrated:
             tol * jnp.maximum(column_unit, jnp.maximum(jnp.abs(q), jnp.abs(pull)))
             + by_precision(q, 30, 1) * noise * dual_terms
         )
-        errors = (
-            largest(residual.primal / dual_allowed),
-            largest((jnp.abs(residual.dual) + clipped) / primal_allowed),
-        )
+        errors = (largest(residual.primal / dual_allowed), largest((jnp.abs(residual.dual) + clipped) / primal_allowed))
 
         gap_allowed = tol * jnp.maximum(jnp.minimum(1, self.objective_scale), jnp.abs(gradient @ u))
         gap_noise = noise * (jnp.abs(u) @ (jnp.abs(q) + jnp.abs(Pu)) + jnp.abs(dual) @ row_size)

@@ -38,10 +38,7 @@ class Line(NamedTuple):
 
 class FeasibleRun(NewtonRun):
     def __init__(self, problem: Problem, request: Request) -> None:
-        x, resumed = (
-            first_x(problem, request),
-            jnp.array(False) if request.warm is None else request.warm.usable,
-        )
+        x, resumed = (first_x(problem, request), jnp.array(False) if request.warm is None else request.warm.usable)
         nearest = NearestProblem.of(problem, x)
         outside = ~nearest.is_interior(x)
         # Newton's method can reach curved equalities from afar, but often jams against a boundary on the way.

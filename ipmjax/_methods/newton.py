@@ -56,13 +56,7 @@ class NewtonRun:
         return State(progress, model, slack, dual, mu, zero, zero, jnp.int32(0), own)
 
     def newton(
-        self,
-        state: State,
-        hessian: Hessian,
-        dual: Array,
-        weights: Array,
-        bottom: Array,
-        diagonal: Array | float = 0,
+        self, state: State, hessian: Hessian, dual: Array, weights: Array, bottom: Array, diagonal: Array | float = 0
     ) -> Newton:
         """The step that makes the Lagrangian stationary from `dual`, with J dx + weights dz = bottom."""
         model = state.model

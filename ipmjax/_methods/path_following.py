@@ -111,7 +111,5 @@ class _Run(FeasibleRun):
         ratio = (line.current - merit + line.noise) / (line.noise - line.slope / 2)
         accepted = ratio > 0.01
         return accepted, jnp.where(
-            accepted,
-            jnp.where(ratio > 0.75, jnp.maximum(radius, 3 * size), radius),
-            jnp.fmin(size, radius) / 3,
+            accepted, jnp.where(ratio > 0.75, jnp.maximum(radius, 3 * size), radius), jnp.fmin(size, radius) / 3
         )

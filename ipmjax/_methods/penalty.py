@@ -56,10 +56,7 @@ class _Run(NewtonRun):
 
     def first_state(self) -> State:
         model, warm = self.scaled.first_model, self.request.warm
-        mu, dual = (
-            jnp.full_like(self.request.tol, 1 / self.method.initial_weight),
-            jnp.zeros_like(model.values),
-        )
+        mu, dual = (jnp.full_like(self.request.tol, 1 / self.method.initial_weight), jnp.zeros_like(model.values))
         if warm is not None:
             dual = jnp.where(warm.usable, self.scaled.scale_dual(warm.dual), 0)
         shift = self.method._shifts * self.general * dual
@@ -75,13 +72,7 @@ class _Run(NewtonRun):
         return jnp.where(self.scaled.on & (model.values <= 0), jnp.maximum(pushes, 0), 0)
 
     def step(self, state: State) -> State:
-        scaled, cones, model, mu, (shift, last_violation) = (
-            self.scaled,
-            self.cones,
-            state.model,
-            state.mu,
-            state.own,
-        )
+        scaled, cones, model, mu, (shift, last_violation) = (self.scaled, self.cones, state.model, state.mu, state.own)
         forces = lambda values: self._cut(shift - values / mu)
         force = forces(model.values)
         active = self.general & (~cones.paired | (shift - model.values / mu >= -10 * eps(mu) / mu))

@@ -22,7 +22,7 @@ from ipmjax._kkt.system import Step, System
 from ipmjax._linalg import by_precision, eps, huge, largest, positive_or
 from ipmjax._methods.equilibrated import Assessment, Equilibrated, require_quadratic
 from ipmjax._methods.line_search import boundary_length
-from ipmjax._methods.method import Method, Progress, Ray, Request, first_status
+from ipmjax._methods.method import RUNNING, Method, Progress, Ray, Request, first_status
 from ipmjax._problems.problem import Point, Problem
 from ipmjax._solution import Status
 
@@ -148,12 +148,7 @@ class _Run:
         return Point(x, slack, cones.keep(paired, dual))
 
     def _factor(
-        self,
-        jacobian: Jacobian,
-        weights: Array,
-        balance: Array,
-        softening: Array | float = 1,
-        boost: float = 1,
+        self, jacobian: Jacobian, weights: Array, balance: Array, softening: Array | float = 1, boost: float = 1
     ) -> tuple[System, Factor]:
         """`balance` is the size of the variables over that of the multipliers, the unit of a weight."""
         data, rows, like = self.data, self.rows, weights
@@ -223,18 +218,11 @@ class _Run:
         correction = jnp.where(settling, 0, scaling.correction(predictor.slack, predictor.dual))
         kappa_target = jnp.where(centring, 0, state.kappa - mu + predictor.tau * predictor.kappa)
         return _Aim(
-            jnp.where(centring, 1, 1 - sigma),
-            slack - mu * scaling.dual_inverse() + correction,
-            kappa_target,
-            centring,
+            jnp.where(centring, 1, 1 - sigma), slack - mu * scaling.dual_inverse() + correction, kappa_target, centring
         )
 
     def _embedded(
-        self,
-        state: _State,
-        scaling: Scalings,
-        newton: Callable[[Array, Array], _Direction],
-        blank: _Direction,
+        self, state: _State, scaling: Scalings, newton: Callable[[Array, Array], _Direction], blank: _Direction
     ) -> tuple[_Direction, Array]:
         """Solves for a unit change of tau, for the predictor and for the corrector, in one compiled loop."""
         (_, slack, dual), kappa, residual = state.point, state.kappa, state.assessment.residual
@@ -255,11 +243,7 @@ class _Run:
                 tau,
                 -aim.kappa_target - kappa * tau,
             )
-            return (
-                per_tau,
-                direction,
-                select(stage == 0, predict, self._aim(state, scaling, direction)),
-            ), aim.share
+            return (per_tau, direction, select(stage == 0, predict, self._aim(state, scaling, direction))), aim.share
 
         predict = _Aim(one, slack, kappa, jnp.array(False))
         (_, direction, _), shares = scan(solve, (blank, blank, predict._replace(target=2 * slack)), jnp.arange(3))
@@ -270,75 +254,63 @@ class _Run:
         return jnp.maximum(in_cones, jnp.maximum(-direction.tau, -direction.kappa / state.kappa))
 
     def _review(self, before: _State, point: Point, kappa: Array, length: Array, promised: Array) -> _State:
-        data, cones, seeking = self.data, self.cones, jnp.any(before.descent != 0)
+        """Decides what follows a step that should have multiplied the residuals by `promised`."""
+        data, cones, steps, seeking = self.data, self.cones, before.progress.steps, jnp.any(before.descent != 0)
         finite = all_finite(*point, kappa)
         point = select(finite, point, before.point)
         assessment = data.assess(point, self._q(before.descent))
-        error = assessment.error
+        error, least_error = assessment.error, before.best_measures[0]
         measures = jnp.stack([error, assessment.infeasibility, assessment.unboundedness])
         mu = point.slack @ point.dual / jnp.maximum(1, self.degree)
-        # Early on the error can rise while the embedding's own gap falls.
-        advancing = jnp.any(measures < 0.9 * before.best_measures) | (
-            (length > 0.1)
-            & (before.progress.error > self.request.loose)
-            & (before.idle_steps == 0)
-            & (before.progress.steps < 60)
-        )
-        idle_steps = jnp.where(advancing, 0, before.idle_steps + 1)
+
+        # Early on, long steps are progress even while every measure rises.
+        striding = (length > 0.1) & (least_error > self.request.loose) & (before.idle_steps == 0) & (steps < 60)
+        idle_steps = jnp.where(striding | jnp.any(measures < 0.9 * before.best_measures), 0, before.idle_steps + 1)
         stalled = ~finite | (idle_steps >= _MOST_IDLE_STEPS)
 
-        better = error <= jnp.maximum(1, before.progress.error)
-        best_error = jnp.where(better, error, before.progress.error)
-        solved = best_error <= 1
+        best_measures = jnp.fmin(measures, before.best_measures)
+        solved = best_measures[0] <= 1
         centring_steps = before.centring_steps + solved
         if self.rows.cones:
             # Off the central path, a point on a curved boundary is only within sqrt(mu) of the solution.
             aligned = largest(cones.keep(cones.product(point.slack, point.dual))) <= 10 * assessment.gap_allowed
             solved &= aligned | stalled | (error > 1) | (centring_steps > _MOST_CENTRING_STEPS) | (data.target_mu > 0)
 
-        lags = lambda part: (
-            largest(assessment.residual[part]) / ((promised + 0.1) * largest(before.assessment.residual[part]))
-        )
-        dual_lags, primal_lags = (
-            (lags(0) > 1.5) & (assessment.errors[0] > 1),
-            (lags(1) > 1.5) & (assessment.errors[1] > 1),
-        )
-        dual_worse = assessment.errors[0] > assessment.errors[1]
-        change = jnp.where(dual_worse, jnp.where(dual_lags, 10, 1), jnp.where(primal_lags, 0.1, 1))
-        softening = jnp.clip(before.softening * change, 1e-3, by_precision(mu, 1e4, 1e2))
-
-        careful = (
-            before.careful
-            | dual_lags
-            | primal_lags
-            | (length < _SHORT_STEP)
-            | (before.progress.steps >= _MOST_PLAIN_STEPS)
-        )
-        kappa = jnp.where(before.careful, kappa, positive_or(mu, kappa))
-
         leeway = jnp.where(stalled, 100, 1)
+        descends = assessment.unboundedness <= leeway
         status = first_status(
             (solved & seeking, Status.UNBOUNDED),
             (solved, Status.SUCCESS),
             (assessment.infeasibility <= leeway, Status.INFEASIBLE),
-            (stalled & ~(assessment.unboundedness <= leeway), Status.STALLED),
+            (stalled & ~descends, Status.STALLED),
         )
-        progress = Progress(status, before.progress.steps + 1, best_error, mu / data.objective_scale, length)
-        best, best_measures = select(better, point, before.best), jnp.fmin(measures, before.best_measures)
+        inexact, softening = self._answer_lag(before, assessment, promised)
         state = _State(
-            progress,
-            point,
-            kappa,
-            assessment,
-            best,
-            best_measures,
-            idle_steps,
-            centring_steps,
-            softening,
-            careful,
-            before.descent,
+            progress=Progress(
+                status, steps + 1, jnp.where(seeking, jnp.inf, best_measures[0]), mu / data.objective_scale, length
+            ),
+            point=point,
+            kappa=jnp.where(before.careful, kappa, positive_or(mu, kappa)),
+            assessment=assessment,
+            best=select(error <= jnp.maximum(1, least_error), point, before.best),
+            best_measures=best_measures,
+            idle_steps=idle_steps,
+            centring_steps=centring_steps,
+            softening=softening,
+            careful=before.careful | inexact | (length < _SHORT_STEP) | (steps >= _MOST_PLAIN_STEPS),
+            descent=before.descent,
         )
-        return when((assessment.unboundedness <= leeway) & (status < 0), self._seek_feasibility, state)
+        return when(descends & (status == RUNNING), self._seek_feasibility, state)
+
+    def _answer_lag(self, before: _State, assessment: Assessment, promised: Array) -> tuple[Array, Array]:
+        """Whether a residual that still matters fell by less than promised, and the softening that helps it."""
+        dual_lags, primal_lags = (
+            (largest(new) > 1.5 * (promised + 0.1) * largest(old)) & (error > 1)
+            for new, old, error in zip(assessment.residual, before.assessment.residual, assessment.errors, strict=True)
+        )
+        dual_worse = assessment.errors[0] > assessment.errors[1]
+        change = jnp.where(dual_worse, jnp.where(dual_lags, 10, 1), jnp.where(primal_lags, 0.1, 1))
+        return dual_lags | primal_lags, jnp.clip(before.softening * change, 1e-3, by_precision(promised, 1e4, 1e2))
 
     def _seek_feasibility(self, state: _State) -> _State:
         identity, direction = self.cones.identity(state.point.slack), state.point.x

@@ -31,10 +31,7 @@ def interior_start(problem: Problem, request: Request, initial_mu: float) -> tup
     # A violated row gets a slack as large as its violation, or the boundary would cut the first steps short.
     slack = cones.apply(lambda values: jnp.maximum(jnp.abs(values), _SLACK_PUSH), model.values)
     slack = jnp.where(is_bound & scaled.on, jnp.maximum(model.values, eps(x) ** 2), slack)
-    cold = (
-        Point(x, slack, cones.identity(slack)),
-        jnp.maximum(jnp.asarray(initial_mu, x.dtype), scaled.target_mu),
-    )
+    cold = (Point(x, slack, cones.identity(slack)), jnp.maximum(jnp.asarray(initial_mu, x.dtype), scaled.target_mu))
     if warm is None:
         return scaled, *cold
 

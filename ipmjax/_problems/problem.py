@@ -66,7 +66,9 @@ class Problem(eqx.Module):
     def gated(self, usable: Array) -> Self:
         """Unless `usable`, no derivative reaches the parameters, not even 0 times NaN."""
         # A traced function fixes which of its constants vary over devices, and a gate would change that.
-        return jax.tree.map(lambda leaf: gate(usable, leaf) if varying_axes(leaf) >= varying_axes(usable) else leaf, self)
+        return jax.tree.map(
+            lambda leaf: gate(usable, leaf) if varying_axes(leaf) >= varying_axes(usable) else leaf, self
+        )
 
     def box(self, like: Array) -> tuple[Array, Array]:
         unbounded = jnp.full_like(like, jnp.inf)

@@ -8,37 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-_LINEAR = frozenset(
-    [
-        "add",
-        "add_any",
-        "sub",
-        "neg",
-        "reduce_sum",
-        "cumsum",
-        "broadcast_in_dim",
-        "reshape",
-        "squeeze",
-        "expand_dims",
-        "transpose",
-        "rev",
-        "slice",
-        "concatenate",
-        "stack",
-        "unstack",
-        "split",
-        "pad",
-        "tile",
-        "copy",
-        "copy_p",
-        "device_put",
-        "pvary",
-        "sharding_constraint",
-        "reshard",
-        "name",
-        "reduce_window_sum",
-    ]
-)
+_LINEAR = {
+    "add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "broadcast_in_dim", "reshape", "squeeze", "expand_dims",
+    "transpose", "rev", "slice", "concatenate", "stack", "unstack", "split", "pad", "tile", "copy", "copy_p",
+    "device_put", "pvary", "sharding_constraint", "reshard", "name", "reduce_window_sum",
+}  # fmt: skip
 # Linear so long as the operands at these positions, which are indices or conditions, are constant.
 _INDEXED = {
     "gather": slice(1, 2),
@@ -52,7 +26,7 @@ _INDEXED = {
     "div": slice(1, 2),
     "triangular_solve": slice(0, 1),
 }
-_PRODUCTS = frozenset(["mul", "dot_general", "conv_general_dilated"])
+_PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
 
 
 def polynomial_degree(jaxpr: Any, input_degrees: Sequence[float]) -> list[float]:

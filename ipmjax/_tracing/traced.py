@@ -151,10 +151,7 @@ def _rule_source(equation: Any, origin: Hashable) -> Hashable:
 def _describe_jaxpr(program: Any, origin: Hashable) -> Hashable:
     jaxpr = getattr(program, "jaxpr", program)
     numbers = {variable: k for k, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-    name = lambda atom: (
-        atom.aval,
-        _describe(atom, origin) if isinstance(atom, core.Literal) else numbers[atom],
-    )
+    name = lambda atom: (atom.aval, _describe(atom, origin) if isinstance(atom, core.Literal) else numbers[atom])
     lines: list[Hashable] = [tuple(variable.aval for variable in numbers)]
     for equation in jaxpr.eqns:
         source = _rule_source(equation, origin)
@@ -162,8 +159,4 @@ def _describe_jaxpr(program: Any, origin: Hashable) -> Hashable:
         lines.append((equation.primitive, tuple(map(name, equation.invars)), settings))
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
-    return (
-        tuple(lines),
-        tuple(map(name, jaxpr.outvars)),
-        _describe(list(getattr(program, "consts", ())), origin),
-    )
+    return (tuple(lines), tuple(map(name, jaxpr.outvars)), _describe(list(getattr(program, "consts", ())), origin))
