@@ -40,6 +40,11 @@ def positive_or(values: Array, fallback: Array | float) -> Array:
     return jnp.where(values > 0, values, fallback)
 
 
+def reshape(array: Array, shape: tuple[int, ...]) -> Array:
+    """JAX cannot reshape an empty array in a batch that is explicitly sharded."""
+    return array.reshape(shape) if array.size else jnp.zeros(shape, array.dtype)
+
+
 def matmul(left: Array, right: Array) -> Array:
     """The product of two matrices."""
     (height, terms), width = left.shape, right.shape[1]

@@ -198,7 +198,7 @@ def test_warm_start_halves_the_steps():
     cold = jax.jit(jax.vmap(hs71))
     warm = jax.vmap(lambda p, earlier: hs71(p, warm_start=earlier))(moved, cold(constants))
     assert warm.success.all() and 2 * warm.steps.mean() <= cold(moved).steps.mean() and np.median(warm.steps) <= 3
-    close(warm.x, cold(moved).x)
+    close(warm.x, cold(moved).x, 1e-4)  # the square root of tol, since some bounds are weakly active
 
 
 def test_a_failed_warm_start_is_ignored():

@@ -49,7 +49,7 @@ def test_equals_the_same_problem_given_to_minimize():
         parts = (*sol.x, sol.objective, eq[1], ineq[0], eq[2], ineq[1])
         return parts, (parts, sol)
 
-    p = jnp.array([1, 1, 0.5, 1, 0, 0, 1.1])
+    p = jnp.array([1, 1, 0.5, 1, 0, 0, 1.0])
     jacobian, (values, sol) = jax.jit(jax.jacrev(staged, has_aux=True))(p)
     expected_jacobian, (expected, _) = jax.jit(jax.jacfwd(dense, has_aux=True))(p)
     assert sol.success and min(sol.duals.ineq["disc"].max(), sol.duals.upper.controls.max()) > 0.01

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._control import vary, varying_axes
+from ipmjax._control import call_on_mesh, vary, varying_axes
 from ipmjax._frontends.calls import Function, call_constraint, call_scalar
 from ipmjax._frontends.inputs import as_real, as_vector, cast, working_dtype
 from ipmjax._frontends.solve import Options, solve
 from ipmjax._frontends.trees import Shape, flatten, read_bounds
 from ipmjax._kkt.stagewise import join, split_stages
+from ipmjax._linalg import reshape
 from ipmjax._methods.method import Method
 from ipmjax._problems.staged import Sizes, StagedProblem
 from ipmjax._rows import Rows
@@ -63,7 +64,7 @@ class _Layout:
         links, terminal_eq = jnp.split(dual[rows.eq], [(self.horizon + 1) * self.states])
         ineq, terminal_ineq = jnp.split(dual[rows.ineq], [self.horizon * self.ineq.size])
         return TrajectoryDuals(
-            ineq=self.ineq.unflatten(ineq.reshape(self.horizon, self.ineq.size)),
+            ineq=self.ineq.unflatten(reshape(ineq, (self.horizon, self.ineq.size))),
             lower=self.dress_x(dual[rows.lower]) if self.has_lower else None,
             upper=self.dress_x(dual[rows.upper]) if self.has_upper else None,
             initial_state=links[: self.states],
@@ -156,7 +157,7 @@ def solve_trajectory(
         return flatten([cost, rows], dtype)
 
     origin = (stage_cost, dynamics, ineq, terminal_cost, terminal_eq, terminal_ineq, args)
-    x0 = _flatten_path(guess, dtype)
+    x0 = call_on_mesh(lambda guess: _flatten_path(guess, dtype), guess)
     build = lambda x: (trace(stage, origin, x[: nx + nu], jnp.int32(0)), trace(terminal, origin, x[:nx]))
     traced = build(x0)
     if (axes := varying_axes((traced, x0, lower, upper))) != varying_axes(x0):

@@ -14,7 +14,7 @@ from jax import Array
 from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
 from ipmjax._kkt.riccati import Riccati, each, factor_riccati
 from ipmjax._kkt.schur import Schur, factor_schur
-from ipmjax._linalg import add_diagonal, by_precision, gram, row_sums, scale_rows
+from ipmjax._linalg import add_diagonal, by_precision, gram, reshape, row_sums, scale_rows
 from ipmjax._rows import Rows
 
 
@@ -23,7 +23,7 @@ def split_stages(vector: Array, states: int, width: int) -> tuple[Array, Array]:
 
 
 def join(*parts: Array) -> Array:
-    return jnp.concatenate([part.ravel() for part in parts])
+    return jnp.concatenate([reshape(part, (part.size,)) for part in parts])
 
 
 class StageHessian(Hessian):
@@ -66,7 +66,7 @@ class StageJacobian(ConstraintMatrix):
     def split(self, vector: Array) -> RowParts:
         links, terminal_eq, ineq = self.arrival.size, len(self.terminal_eq), self.ineq[..., 0].size
         a, b, c, d = jnp.split(vector, [links, links + terminal_eq, links + terminal_eq + ineq])
-        return RowParts(a.reshape(self.arrival.shape), b, c.reshape(self.ineq.shape[:2]), d)
+        return RowParts(a.reshape(self.arrival.shape), b, reshape(c, self.ineq.shape[:2]), d)
 
     def apply(self, vector: Array) -> Array:
         states, width = self.departure.shape[1:]

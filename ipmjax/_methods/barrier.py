@@ -20,7 +20,7 @@ class Barrier(Method):
     """
 
     kind: Literal["log", "inverse"] = eqx.field(static=True, default="log")
-    initial_mu: float = eqx.field(static=True, default=1.0, kw_only=True)
+    initial_mu: float = eqx.field(static=True, default=0.1, kw_only=True)
     shrink: float = eqx.field(static=True, default=0.1, kw_only=True)
 
     def __check_init__(self) -> None:

@@ -48,7 +48,7 @@ def run_one(settings: Settings, problem: Problem, request: Request) -> Outcome:
     crossed = (lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)
     broken = ~all_finite(request.x, request.tol) | jnp.any(jnp.isnan(lower) | jnp.isnan(upper))
     inside = lambda x: _finite(jnp.clip(_finite(x), lower, upper))
-    method = settings.method._bind(problem, request._replace(x=inside(request.x)))
+    method = settings.method._bind(problem, request._replace(x=_finite(request.x)))
 
     def describe(state: Any) -> tuple[Point, Array, Residuals, Array]:
         point = method.point(state)

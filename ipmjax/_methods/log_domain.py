@@ -25,7 +25,7 @@ class LogDomain(Method):
     """
 
     hessian: Literal["exact", "gauss_newton"] = eqx.field(static=True, default="exact")
-    initial_mu: float = eqx.field(static=True, default=1.0, kw_only=True)
+    initial_mu: float = eqx.field(static=True, default=0.1, kw_only=True)
     shrink: float = eqx.field(static=True, default=0.1, kw_only=True)
 
     _follows_central_path: ClassVar[bool] = True

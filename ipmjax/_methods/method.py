@@ -23,7 +23,7 @@ class WarmStart(NamedTuple):
 
 
 class Request(NamedTuple):
-    x: Array
+    x: Array  # may be outside the bounds
     tol: Array
     mu: Array | None = None  # above 0: stop on the central path, where slack o dual = mu e
     warm: WarmStart | None = None

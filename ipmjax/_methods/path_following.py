@@ -22,7 +22,7 @@ class PathFollowing(Method):
     """
 
     inner: Literal["line_search", "trust_region"] = eqx.field(static=True, default="line_search")
-    initial_mu: float = eqx.field(static=True, default=1.0, kw_only=True)
+    initial_mu: float = eqx.field(static=True, default=0.1, kw_only=True)
 
     _follows_central_path: ClassVar[bool] = True
 

@@ -50,7 +50,7 @@ class _Run(NewtonRun):
     def __init__(self, problem: Problem, request: Request, method: _Exterior) -> None:
         x = first_x(problem, request)
         if request.warm is not None:
-            x = jnp.where(request.warm.usable, request.x, x)
+            x = jnp.where(request.warm.usable, jnp.clip(request.x, *problem.box(x)), x)
         super().__init__(Scaled(problem, request, x, slacks=False))
         self.method, self.general = method, self.scaled.on & ~self.rows.mask(self.rows.bounds)
 

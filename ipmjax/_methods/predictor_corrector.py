@@ -245,7 +245,7 @@ class _Run:
             )
             return (per_tau, direction, select(stage == 0, predict, self._aim(state, scaling, direction))), aim.share
 
-        predict = _Aim(one, slack, kappa, jnp.array(False))
+        predict = _Aim(one, slack, kappa, jnp.zeros_like(kappa, bool))
         (_, direction, _), shares = scan(solve, (blank, blank, predict._replace(target=2 * slack)), jnp.arange(3))
         return direction, shares[-1]
 

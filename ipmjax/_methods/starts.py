@@ -10,7 +10,7 @@ from ipmjax._methods.scaled import Scaled
 from ipmjax._problems.problem import Point, Problem
 
 _BOUND_PUSH = 1e-2
-_SLACK_PUSH = 1.0
+_CLOSE_SLACK, _ROOMY_SLACK = 1e-2, 1.0
 
 
 def first_x(problem: Problem, request: Request) -> Array:
@@ -28,8 +28,10 @@ def interior_start(problem: Problem, request: Request, initial_mu: float) -> tup
     scaled = Scaled(problem, request, x)
     cones, model, rows = scaled.cones, scaled.first_model, problem.rows
     is_bound = rows.mask(rows.bounds)
-    # A violated row gets a slack as large as its violation, or the boundary would cut the first steps short.
-    slack = cones.apply(lambda values: jnp.maximum(jnp.abs(values), _SLACK_PUSH), model.values)
+    # Roomy slacks let the first steps be long, but they forget the start. A feasible one is trusted instead.
+    trusted = jnp.all(scaled.clip(request.x) == request.x) & (cones.margin(model.values) > -_CLOSE_SLACK)
+    least = _ROOMY_SLACK if rows.cones else jnp.where(trusted, _CLOSE_SLACK, _ROOMY_SLACK)
+    slack = cones.apply(lambda values: jnp.maximum(jnp.abs(values), least), model.values)
     slack = jnp.where(is_bound & scaled.on, jnp.maximum(model.values, eps(x) ** 2), slack)
     cold = (Point(x, slack, cones.identity(slack)), jnp.maximum(jnp.asarray(initial_mu, x.dtype), scaled.target_mu))
     if warm is None:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._kkt.stagewise import StageHessian, StageJacobian, join, split_stages
+from ipmjax._linalg import reshape
 from ipmjax._problems.functions import jacobian_by_shape
 from ipmjax._problems.problem import Problem
 from ipmjax._tracing.traced import Traced
@@ -62,7 +63,7 @@ class StagedProblem(Problem):
 
         return StageHessian(
             jax.vmap(stage)(
-                stages, times, links.reshape(-1, sizes.states)[1:], ineq.reshape(sizes.horizon, sizes.ineq)
+                stages, times, links.reshape(-1, sizes.states)[1:], reshape(ineq, (sizes.horizon, sizes.ineq))
             ),
             jax.hessian(lambda state: join(weight, -last_eq, -last_ineq) @ self.terminal(state))(last),
         )
