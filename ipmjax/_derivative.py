@@ -17,12 +17,12 @@ from jax.custom_derivatives import SymbolicZero
 
 from ipmjax._batching import chunk_size, chunked
 from ipmjax._cones.product import Frames
-from ipmjax._control import gate, solver_settings
+from ipmjax._control import all_finite, gate, solver_settings
 from ipmjax._kkt.inertia import convexify
 from ipmjax._kkt.krylov import solve_exactly
 from ipmjax._kkt.matrices import Hessian, Jacobian
 from ipmjax._kkt.system import Step, System
-from ipmjax._linalg import by_precision, eps, huge, largest, positive_or
+from ipmjax._linalg import by_precision, eps, finite_or_zero, huge, largest, positive_or
 from ipmjax._problems.problem import Point, Problem
 
 T = TypeVar("T")
@@ -160,7 +160,7 @@ def _conditions(problem: Problem, mu: Array | None, anchor: Anchor, solution: St
 
 def _matrices(problem: Problem, x: Array, dual: Array, on: Array) -> tuple[Hessian, Jacobian]:
     general = problem.rows.general
-    hessian = problem.hessian(x, jnp.ones((), x.dtype), dual[:general]).map(jnp.nan_to_num)
+    hessian = problem.hessian(x, jnp.ones((), x.dtype), dual[:general]).map(finite_or_zero)
     return hessian, Jacobian(problem.jacobian(x).scale_rows(on[:general].astype(x.dtype)), problem.rows)
 
 
@@ -228,4 +228,5 @@ def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> 
     units = Step(curvature**-0.5, (compliance + weights) ** -0.5)
     step = solve_exactly(system, factor, Step(right.primal, -bottom if transposed else bottom / a), units)
     step = Step(step.primal, frames.restore(-step.dual / a if transposed else step.dual))
-    return jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), step)
+    # A failed solve's matrices may give NaN, which must not spread. A NaN that the user sent in must.
+    return jax.tree.map(lambda part: jnp.where(all_finite(*right), finite_or_zero(part), jnp.nan), step)

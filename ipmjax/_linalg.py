@@ -36,6 +36,10 @@ def largest(values: Array, axis: int | None = None) -> Array:
     return jnp.max(jnp.abs(values), axis=axis, initial=0)
 
 
+def finite_or_zero(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
 def positive_or(values: Array, fallback: Array | float) -> Array:
     return jnp.where(values > 0, values, fallback)
 

@@ -214,6 +214,10 @@ def test_a_failed_solve_has_zero_derivatives_of_second_order_too():
     close(second, [0, 0, -1 / 32])
 
 
+def test_a_nan_cotangent_is_not_hidden():
+    assert np.isnan(jax.jit(jax.grad(lambda p, weight: weight * root(p)))(4.0, np.nan))
+
+
 def test_inaccurate_keeps_its_derivatives():
     jacobian, sol = with_jacobian(lambda p: hs71(p, tol=1e-10, max_steps=7))(jnp.array([25.0, 40.0]))
     assert sol.status == Status.INACCURATE

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._control import gate, solver_settings, when
+from ipmjax._derivative import with_derivative_of
 from ipmjax._frontends.inputs import as_real, as_vector, cast
 from ipmjax._frontends.layout import TreeLayout
 from ipmjax._frontends.quadratic import solve_lp, state_matrices
@@ -84,8 +85,8 @@ def _solve(
     scale = lp.x[-1]
     at_infinity = keeps_derivatives(lp.status) & (scale <= 10 * tol * largest(lp.x))
     scale = jnp.where(keeps_derivatives(lp.status) & ~at_infinity, scale, 1)
-    x = jnp.clip(lp.x[:-1] / scale, *jax.lax.stop_gradient(problem.box(problem.q)))
-    x = lp.x[:-1] / scale + jax.lax.stop_gradient(x - lp.x[:-1] / scale)
+    x = lp.x[:-1] / scale
+    x = with_derivative_of(jnp.clip(x, *problem.box(x)), x)
     dual = scale * jnp.concatenate([lp.duals.eq[:-1], lp.duals.ineq])
 
     def feasibility(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -4,7 +4,6 @@ from typing import Any
 
 from jax import Array
 
-from ipmjax._control import vary, varying_axes
 from ipmjax._frontends.calls import Function, call_constraint, call_scalar
 from ipmjax._frontends.layout import TreeLayout
 from ipmjax._frontends.solve import Options, solve
@@ -12,7 +11,7 @@ from ipmjax._frontends.trees import read_bounds, read_point
 from ipmjax._methods.method import Method
 from ipmjax._problems.functions import FunctionProblem
 from ipmjax._solution import Duals, Solution
-from ipmjax._tracing.traced import trace
+from ipmjax._tracing.traced import trace, trace_varying
 
 
 def minimize(
@@ -81,8 +80,5 @@ def state_problem(
 
     objective = lambda x: call_scalar("f", f, x.dtype, shape.unflatten(x), *args)
     build = lambda x: (trace(objective, (f, args), x), trace(constraints, (functions, args), x))
-    traced = build(x)
-    # Under shard_map the iterates vary over devices as soon as any parameter does.
-    if (axes := varying_axes((traced, x, lower, upper))) != varying_axes(x):
-        traced = build(x := vary(x, axes))
+    traced, x = trace_varying(build, x, (lower, upper))
     return FunctionProblem(layouts[-1].rows, lower, upper, *traced), x, layouts[-1]

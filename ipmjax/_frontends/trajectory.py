@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._control import call_on_mesh, vary, varying_axes
+from ipmjax._control import call_on_mesh
 from ipmjax._frontends.calls import Function, call_constraint, call_scalar
 from ipmjax._frontends.inputs import as_real, as_vector, cast, working_dtype
 from ipmjax._frontends.solve import Options, solve
@@ -20,7 +20,7 @@ from ipmjax._methods.method import Method
 from ipmjax._problems.staged import Sizes, StagedProblem
 from ipmjax._rows import Rows
 from ipmjax._solution import Duals, Solution
-from ipmjax._tracing.traced import trace
+from ipmjax._tracing.traced import trace, trace_varying
 
 
 class Trajectory(NamedTuple):
@@ -159,9 +159,7 @@ def solve_trajectory(
     origin = (stage_cost, dynamics, ineq, terminal_cost, terminal_eq, terminal_ineq, args)
     x0 = call_on_mesh(lambda guess: _flatten_path(guess, dtype), guess)
     build = lambda x: (trace(stage, origin, x[: nx + nu], jnp.int32(0)), trace(terminal, origin, x[:nx]))
-    traced = build(x0)
-    if (axes := varying_axes((traced, x0, lower, upper))) != varying_axes(x0):
-        traced = build(x0 := vary(x0, axes))
+    traced, x0 = trace_varying(build, x0, (lower, upper))
 
     parts = shapes["ineq"], shapes["terminal_eq"], shapes["terminal_ineq"]
     layout = _Layout(horizon, nx, nu, *parts, lower is not None, upper is not None)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import do_while, while_loop
+from ipmjax._control import all_finite, do_while, while_loop
 from ipmjax._kkt.matrices import Factor
 from ipmjax._kkt.system import Step, System
 from ipmjax._linalg import by_precision, eps, huge, largest, positive_or
@@ -44,6 +44,9 @@ def convexify(
     first_shift = jnp.where(last_shift > 0, jnp.maximum(last_shift / 3, eps(like) ** 2), 1e-4)
     growth = jnp.where(last_shift > 0, 8, 100).astype(like.dtype)
 
+    # No shift cures a NaN, and trying would hold up the rest of a batch.
+    curable = all_finite(system.hessian.row_sizes(), system.weights, system.softness)
+
     def modified(shift: Array, dependent: Array) -> System:
         softened = jnp.pad(dependent, (rows.eq.start, rows.size - rows.eq.stop))
         weights = jnp.where(softened, jnp.maximum(system.weights, dependent_weight), system.weights)
@@ -59,7 +62,7 @@ def convexify(
             shift,
             jnp.where(found, factor.dependent, last.dependent),
             jnp.where(found, shift, raised),
-            found | (~factor.succeeded & (shift < huge(like))),
+            found | (~factor.succeeded & curable & (shift < huge(like))),
         )
 
     shift, none = jnp.asarray(least_shift, like.dtype), jnp.zeros(rows.equalities, bool)

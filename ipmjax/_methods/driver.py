@@ -10,7 +10,7 @@ from jax import Array
 
 from ipmjax._batching import chunk_size, chunked
 from ipmjax._control import all_finite, while_loop
-from ipmjax._linalg import largest, positive_or
+from ipmjax._linalg import finite_or_zero, largest, positive_or
 from ipmjax._methods.method import RUNNING, Method, Progress, Ray, Request, first_status
 from ipmjax._problems.problem import Activity, Point, Problem
 from ipmjax._solution import History, Residuals, Status
@@ -47,12 +47,14 @@ def run_one(settings: Settings, problem: Problem, request: Request) -> Outcome:
     lower, upper = problem.box(request.x)
     crossed = (lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)
     broken = ~all_finite(request.x, request.tol) | jnp.any(jnp.isnan(lower) | jnp.isnan(upper))
-    inside = lambda x: _finite(jnp.clip(_finite(x), lower, upper))
-    method = settings.method._bind(problem, request._replace(x=_finite(request.x)))
+    inside = lambda x: finite_or_zero(jnp.clip(finite_or_zero(x), lower, upper))
+    method = settings.method._bind(problem, request._replace(x=finite_or_zero(request.x)))
 
     def describe(state: Any) -> tuple[Point, Array, Residuals, Array]:
         point = method.point(state)
-        return _assess(problem, method.activity, Point(inside(point.x), _finite(point.slack), _finite(point.dual)))
+        return _assess(
+            problem, method.activity, Point(inside(point.x), finite_or_zero(point.slack), finite_or_zero(point.dual))
+        )
 
     def advance(carry: tuple[Any, History | None]) -> tuple[Any, History | None]:
         before, history = carry
@@ -99,18 +101,14 @@ def run_one(settings: Settings, problem: Problem, request: Request) -> Outcome:
         ray = _finish_ray(problem, method.activity, ray, point.x, crossed, status)
     if settings.verbose:
         jax.debug.callback(_print_end, status, progress.steps)
-    return Outcome(point, objective, residuals, status, progress.steps, _finite(progress.mu), ray, history)
-
-
-def _finite(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), values, 0)
+    return Outcome(point, objective, residuals, status, progress.steps, finite_or_zero(progress.mu), ray, history)
 
 
 def _balance_fixed(problem: Problem, free: Array, dual: Array, imbalance: Array) -> Array:
     """A fixed variable's multipliers are whatever its stationarity needs."""
     if not (problem.rows.has_lower and problem.rows.has_upper):
         return dual
-    needed = _finite(jnp.where(free, 0, imbalance))
+    needed = finite_or_zero(jnp.where(free, 0, imbalance))
     return dual + jnp.pad(jnp.maximum(jnp.concatenate([needed, -needed]), 0), (problem.rows.general, 0))
 
 
@@ -137,7 +135,7 @@ def _finish_ray(problem: Problem, activity: Activity, ray: Ray, x: Array, crosse
         (imbalance,) = jax.vjp(lambda x: problem.values(x)[1], x)[1](-dual)
         opposed = jnp.pad(jnp.tile(crossed, 2), (rows.general, 0))
         dual = jnp.where(jnp.any(crossed), opposed, _balance_fixed(problem, activity.free, dual, imbalance))
-    normalise = lambda vector, when: _finite(
+    normalise = lambda vector, when: finite_or_zero(
         jnp.where(status == int(when), vector / positive_or(largest(vector), 1), 0)
     )
     return Ray(normalise(ray.x, Status.UNBOUNDED), normalise(dual, Status.INFEASIBLE))

@@ -161,7 +161,7 @@ class _Run:
             return system.factor(4 * eps(like) * last[1], proximal * last[1]), 30 * last[1]
 
         one = jnp.ones_like(balance)
-        again = lambda last: ~last[0].succeeded & (last[1] < 1 / eps(like))
+        again = lambda last: ~last[0].succeeded & data.finite & data.convex & (last[1] < 1 / eps(like))
         return system, do_while(again, attempt, (jax.eval_shape(system.factor, one), one))[0]
 
     def _refine(self, system: System, factor: Factor, right: Step) -> Step:

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
+from ipmjax._linalg import finite_or_zero
 from ipmjax._problems.problem import Problem
 
 
@@ -25,7 +26,7 @@ class NearestProblem(Problem):
 
     def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> Hessian:
         # The original objective may be undefined out here, and 0 times NaN is NaN.
-        curvature = self.original.hessian(x, jnp.zeros_like(objective_weight), dual).map(jnp.nan_to_num)
+        curvature = self.original.hessian(x, jnp.zeros_like(objective_weight), dual).map(finite_or_zero)
         return curvature.add_diagonal(jnp.full_like(x, objective_weight))
 
     @property

@@ -9,6 +9,7 @@ from jax import Array
 
 from ipmjax._control import gate
 from ipmjax._kkt.dense import Dense
+from ipmjax._linalg import finite_or_zero
 from ipmjax._problems.problem import Problem
 
 
@@ -34,7 +35,7 @@ class QuadraticProblem(Problem):
 
     def gated(self, usable: Array) -> Self:
         """Finite matrices need no gate, and without one those that a batch shares stay shared."""
-        matrices = jax.tree.map(lambda matrix: jnp.where(jnp.isfinite(matrix), matrix, 0), (self.P, self.G, self.A))
+        matrices = jax.tree.map(finite_or_zero, (self.P, self.G, self.A))
         return dataclasses.replace(gate(usable, self), **dict(zip("PGA", matrices, strict=True)))
 
     @property

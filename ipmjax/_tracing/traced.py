@@ -7,7 +7,7 @@ with the same operations compare equal, so the compiled solver is reused whateve
 import functools
 import os
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,8 +16,10 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from ipmjax._control import varying_axes
+from ipmjax._control import vary, varying_axes
 from ipmjax._tracing.degree import polynomial_degree
+
+T = TypeVar("T")
 
 
 class _Program:
@@ -80,6 +82,14 @@ def trace(function: Callable[..., Array], origin: Any, *examples: Array) -> Trac
         opened, constants = _hoist_replicated(opened, constants)
     statics = _describe([leaf for leaf in jax.tree.leaves(origin) if not eqx.is_array(leaf)], None)
     return Traced(constants, _Program(opened, (jax.tree.structure(origin), statics)))
+
+
+def trace_varying(build: Callable[[Array], T], x: Array, others: Any) -> tuple[T, Array]:
+    """`build(x)` and x. Under `shard_map` x must vary over devices as soon as anything traced with it does."""
+    traced = build(x)
+    if (axes := varying_axes((traced, x, others))) != varying_axes(x):
+        traced = build(x := vary(x, axes))
+    return traced, x
 
 
 def _jaxpr_like(jaxpr: Any, inputs: list[Any], outputs: list[Any], equations: list[Any]) -> core.Jaxpr:
