@@ -199,6 +199,7 @@ def test_warm_start_halves_the_steps():
     warm = jax.vmap(lambda p, earlier: hs71(p, warm_start=earlier))(moved, cold(constants))
     assert warm.success.all() and 2 * warm.steps.mean() <= cold(moved).steps.mean() and np.median(warm.steps) <= 3
     close(warm.x, cold(moved).x, 1e-4)  # the square root of tol, since some bounds are weakly active
+    close(warm.objective, cold(moved).objective, 1e-8)
 
 
 def test_a_failed_warm_start_is_ignored():
