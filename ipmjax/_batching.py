@@ -31,12 +31,11 @@ def chunked(function: Callable[[Any, Any], Any], size: int) -> Callable[[Any, An
     def rule(count: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         whole = jax.vmap(function, in_axes=axes, axis_size=count)
-        if _is_sharded(arguments):
-            result = whole(*arguments)
-        elif count <= size:
+        sharded = _is_sharded(arguments)
+        if count <= size and not sharded:
             result = chunked(whole, max(1, size // max(1, count)))(*arguments)
         else:
-            in_chunks = lambda *a: _map_chunks(function, count, size, axes, a)
+            in_chunks = lambda *a: (_map_gathered if sharded else _map_chunks)(function, count, size, axes, a)
             result = lax.platform_dependent(*arguments, cpu=in_chunks, default=whole)
         return result, jax.tree.map(lambda _: True, result)
 
@@ -44,8 +43,15 @@ def chunked(function: Callable[[Any, Any], Any], size: int) -> Callable[[Any, An
 
 
 def _is_sharded(arguments: Any) -> bool:
-    """JAX refuses to slice an axis that is explicitly spread over devices."""
     return any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(arguments))
+
+
+def _map_gathered(function: Callable[..., Any], count: int, size: int, axes: Any, arguments: Any) -> Any:
+    """JAX refuses to slice an explicitly sharded axis, and whole shards can deadlock LAPACK, so gather first."""
+    batched = jax.tree.leaves(jax.tree.map(lambda leaf, axis: None if axis is None else leaf, arguments, axes))
+    spread = jax.P(jax.typeof(batched[0]).sharding.spec[0])
+    results = _map_chunks(function, count, size, axes, jax.sharding.reshard(arguments, jax.P()))
+    return jax.sharding.reshard(results, spread)
 
 
 def _map_chunks(function: Callable[..., Any], count: int, size: int, axes: Any, arguments: Any) -> Any:

@@ -92,7 +92,9 @@ class _Run(FeasibleRun):
             weights = cones.keep(slack / (cones.keep(state.dual, 1) + damping / slack))
             bottom = -self.equalities(model.values) / (1 + damping)
             newton = self.newton(state, hessian, cones.keep(pull, state.dual), weights, bottom, damping * metric)
-            dx = newton.step.primal
+            # The damping shortens the step but is no part of the multipliers.
+            undamped = cones.keep(weights * state.dual / slack, 1) * newton.step.dual
+            newton, dx = newton._replace(step=newton.step._replace(dual=undamped)), newton.step.primal
             return newton, jnp.sqrt(metric @ dx**2 + jnp.sum(cones.keep(model.jacobian.apply(dx) / slack) ** 2))
 
         zero = jnp.zeros_like(radius)
