@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import do_while
+from ipmjax._control import do_while, select
 from ipmjax._linalg import huge, largest
 from ipmjax._methods.feasible import FeasibleRun, Line
 from ipmjax._methods.method import Method, Request, check_choice, check_setting
@@ -62,10 +62,11 @@ class _Run(FeasibleRun):
         # The first step for a new mu is the full Newton step, which is dropped only if it is infeasible.
         one = jnp.ones_like(mu)
         full_merit = line.merit_at(one)
-        if self.method.inner == "line_search":
-            length, accepted = self.search(*line, self.longest(state, newton, 0.995))
-        else:
-            length, (accepted, radius) = one, self._judge(line, full_merit, size, radius)
+        length, accepted = self.search(*line, self.longest(state, newton, 0.995))
+        if self.method.inner == "trust_region":
+            # Damped steps would pull the multipliers to mu / c, which is far off just after mu has fallen.
+            judged = one, *self._judge(line, full_merit, size, radius)
+            length, accepted, radius = select(extrapolating, (length, accepted, radius), judged)
         leap = extrapolating & jnp.isfinite(full_merit) & (newton.shift == 0)
         length, accepted = jnp.where(leap, 1, length), accepted | leap
 
@@ -77,7 +78,8 @@ class _Run(FeasibleRun):
         lowered = jnp.maximum(jnp.minimum(0.1 * mu, mu**1.9999), jnp.minimum(mu, errors.least_mu))
         after = after._replace(mu=jnp.where(solved, lowered, mu))
         result = self.conclude(state, after, newton, length, accepted, errors.worst)
-        result = result._replace(own=(result.mu < mu, radius))
+        cut_short = extrapolating & accepted & (length < 1) & (self.method.inner == "trust_region")
+        result = result._replace(own=((result.mu < mu) | cut_short, radius))
         if self.method.inner == "trust_region":  # the radius, not the damping, answers a rejected step
             result = result._replace(least_shift=0 * mu, failures=jnp.where(radius > 1e-10, 0, result.failures))
         return result
