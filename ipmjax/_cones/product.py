@@ -89,11 +89,6 @@ class Cones(NamedTuple):
     def _curved_size(self) -> int:
         return sum(block.size for block in self.blocks[:-1])
 
-    @property
-    def paired_eigenvalues(self) -> Array:
-        curved = jnp.ones(sum(block.rank for block in self.blocks[:-1]), bool)
-        return jnp.concatenate([curved, self.paired[self._curved_size :]])
-
     def degree(self, like: Array) -> Array:
         curved = sum(block.degree for block in self.blocks[:-1])
         return curved + jnp.sum(self.paired[self._curved_size :], dtype=like.dtype)

@@ -13,6 +13,7 @@ from ipmjax._frontends.minimize import minimize
 from ipmjax._frontends.trees import Shape, read_bounds
 from ipmjax._methods.method import Method
 from ipmjax._methods.primal_dual import PrimalDual
+from ipmjax._problems.problem import INFINITY
 from ipmjax._solution import Duals, Solution
 
 Terms = tuple[Array, Array]
@@ -107,7 +108,7 @@ def _log_posynomial(terms: Terms, y: Array) -> Array:
 def _log_bound(bound: Array | None) -> Array | None:
     if bound is None:
         return None
-    usable = (bound > 0) & (bound < 1e20)
+    usable = (bound > 0) & (bound < INFINITY)
     return jnp.where(usable, jnp.log(jnp.where(usable, bound, 1)), jnp.sign(jnp.where(bound <= 0, -1, bound)) * np.inf)
 
 

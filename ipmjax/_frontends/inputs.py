@@ -26,7 +26,7 @@ def is_number_list(value: Any) -> bool:
 
 
 def as_real(name: str, value: Any) -> Any:
-    """A real NumPy or JAX array. Lists and Python numbers give a weak type, so they set no precision."""
+    """A real NumPy or JAX array, not yet in the precision of the solve."""
     if hasattr(value, "toarray"):  # scipy.sparse
         value = value.toarray()
     elif hasattr(value, "todense"):  # jax.experimental.sparse

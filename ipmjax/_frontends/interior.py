@@ -12,7 +12,7 @@ from ipmjax._control import gate, scan
 from ipmjax._frontends.calls import Function
 from ipmjax._frontends.inputs import as_real, as_vector, cast
 from ipmjax._frontends.minimize import state_problem
-from ipmjax._frontends.solve import Options, choose_method, raise_on_failure, solve
+from ipmjax._frontends.solve import Options, choose_method, keeps_derivatives, raise_on_failure, solve
 from ipmjax._methods.feasible import PHASE_ONE_MU, phase_one_status
 from ipmjax._methods.method import Method
 from ipmjax._problems.nearest import NearestProblem
@@ -83,7 +83,7 @@ def find_interior(
     problem, x, layout = state_problem(lambda *_: 0.0, x0, args, ineq, eq, bounds, soc, psd)
     nearest = NearestProblem.of(problem, jax.lax.stop_gradient(x))
     solution = solve(nearest, x, layout, Options(None, tol, max_steps), jnp.asarray(PHASE_ONE_MU, x.dtype))
-    solved = solution.status <= int(Status.INACCURATE)
+    solved = keeps_derivatives(solution.status)
     found = solved & jax.lax.stop_gradient(nearest).is_interior(layout.flatten_x(solution.x, x.dtype))
     status = jnp.where(found, solution.status, phase_one_status(found, solution.status, 0))
     solution = dataclasses.replace(gate(found, solution), status=status)

@@ -48,7 +48,7 @@ def solve(problem: Problem, x0: Array, layout: Layout, options: Options, mu: Arr
         smoothing = None
     warm_start = options.warm_start
     if warm_start is not None:
-        _check_warm_start(warm_start, layout, problem, x0)
+        _check_warm_start(warm_start, layout, problem)
         warm_start = (warm_start.x, warm_start.duals, warm_start.mu, warm_start.status)  # type: ignore[assignment]
     solution = call_on_mesh(functools.partial(_solve, settings, layout), problem, request, warm_start, smoothing)
     return raise_on_failure(solution) if options.throw else solution
@@ -108,7 +108,7 @@ def read_scalar(name: str, value: Any, dtype: np.dtype, positive: bool) -> Array
     return cast(value, dtype)
 
 
-def _check_warm_start(warm_start: Any, layout: Layout, problem: Problem, x0: Array) -> None:
+def _check_warm_start(warm_start: Any, layout: Layout, problem: Problem) -> None:
     if not isinstance(warm_start, Solution):
         raise TypeError(f"warm_start must be an earlier Solution, got {type(warm_start).__name__}: a point goes in x0")
     x, duals = _expected_shapes(layout, problem.rows.variables, problem.rows.size)
