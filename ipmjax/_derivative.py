@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ipmjax._batching import chunk_size, chunked
+from ipmjax._batching.chunks import chunk_size, chunked
 from ipmjax._cones.product import Frames
 from ipmjax._control import all_finite, gate, solver_settings
 from ipmjax._kkt.inertia import convexify

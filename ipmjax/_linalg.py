@@ -53,8 +53,7 @@ def matmul(left: Array, right: Array) -> Array:
     """The product of two matrices."""
     (height, terms), width = left.shape, right.shape[1]
     if 0 < terms <= _UNROLLED_TERMS and height * width <= _UNROLLED_SIZE**2:
-        products = (left[:, k : k + 1] * right[k : k + 1] for k in range(1, terms))
-        return sum(products, left[:, :1] * right[:1])
+        return jnp.sum(left.T[:, :, None] * right[:, None], axis=0)
     return left @ right
 
 
@@ -71,6 +70,10 @@ def row_sums(matrix: Array) -> Array:
 def scale_rows(matrix: Array, factors: Array) -> Array:
     """A factor of 0 clears its row, even one that is not finite."""
     return jnp.where(factors[..., None] == 0, 0, factors[..., None] * matrix)
+
+
+def diagonal_of(matrix: Array) -> Array:
+    return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def add_diagonal(matrix: Array, diagonal: Array | float) -> Array:
@@ -108,7 +111,7 @@ def cholesky(matrix: Array) -> Cholesky:
     if len(matrix) <= _INVERTED_SIZE:
         return _small_cholesky(matrix)
     lower = _lapack.cholesky(matrix.T)
-    return Cholesky(lower, jnp.diagonal(lower) ** 2)
+    return Cholesky(lower, diagonal_of(lower) ** 2)
 
 
 def _solve_lower(lower: Array, right: Array, transpose: bool) -> Array:

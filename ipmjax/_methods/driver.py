@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._batching import chunk_size, chunked
+from ipmjax._batching.chunks import chunk_size, chunked
 from ipmjax._control import all_finite, while_loop
 from ipmjax._linalg import finite_or_zero, largest, positive_or
 from ipmjax._methods.method import RUNNING, Method, Progress, Ray, Request, first_status

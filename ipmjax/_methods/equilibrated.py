@@ -13,7 +13,17 @@ from ipmjax._control import all_finite, repeat
 from ipmjax._kkt.dense import Dense
 from ipmjax._kkt.matrices import Jacobian
 from ipmjax._kkt.system import Step, System
-from ipmjax._linalg import add_diagonal, by_precision, cholesky, eps, largest, positive_or, rounding, row_sums
+from ipmjax._linalg import (
+    add_diagonal,
+    by_precision,
+    cholesky,
+    diagonal_of,
+    eps,
+    largest,
+    positive_or,
+    rounding,
+    row_sums,
+)
 from ipmjax._methods.method import Request, first_status, pair_share
 from ipmjax._problems.problem import Point, Problem
 from ipmjax._solution import Status
@@ -70,8 +80,8 @@ class Equilibrated:
         self.jacobian = Jacobian(Dense(general_scale[:, None] * J * d[None]), rows)
         self.row_scale = self.jacobian.extend(general_scale, 1 / d, 1 / d)
         P, q = d[:, None] * P * d[None], jnp.where(self.free, d * q, 0)
-        self.objective_scale = 1 / positive_or(jnp.maximum(largest(jnp.diagonal(P)), largest(q)), 1)
-        self.curvature = self.objective_scale * largest(jnp.diagonal(P))
+        self.objective_scale = 1 / positive_or(jnp.maximum(largest(diagonal_of(P)), largest(q)), 1)
+        self.curvature = self.objective_scale * largest(diagonal_of(P))
         self.hessian, self.q = Dense(self.objective_scale * P), self.objective_scale * q
         self.h = self.row_scale * h
         self.target_mu = request.target * self.objective_scale
@@ -85,7 +95,7 @@ class Equilibrated:
             return positive_or(sizes[: rows.general], 1)
 
         first = pooled(row_sums(jnp.abs(J)))
-        P, J = (P / positive_or(largest(jnp.diagonal(P)), 1)) ** 2, (J / first[:, None]) ** 2
+        P, J = (P / positive_or(largest(diagonal_of(P)), 1)) ** 2, (J / first[:, None]) ** 2
 
         def improve(squares: Array) -> Array:
             lengths = squares * ((1 / pooled(J @ squares)) @ J + P @ squares)

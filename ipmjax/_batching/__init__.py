@@ -1,0 +1,1 @@
+"""How a batch of problems runs on CPU."""

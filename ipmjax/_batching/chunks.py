@@ -1,0 +1,109 @@
+"""Makes plain `vmap` run in chunks on CPU.
+
+A chunk stays in cache and stops at its own slowest member. Accelerators get the whole batch at once.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ipmjax._batching.deferred import deferred, stacked
+from ipmjax._batching.lanes import REGISTER, in_lanes, lane_count
+from ipmjax._control import scan, solver_settings
+
+_CHUNK_ENTRIES = 8192
+_LARGEST_CHUNK = 128
+
+
+def chunk_size(entries: int) -> int:
+    """How many problems to run together when each one's matrices have this many entries."""
+    return max(1, min(_LARGEST_CHUNK, _CHUNK_ENTRIES // entries))
+
+
+def chunked(function: Callable[[Any, Any], Any], size: int) -> Callable[[Any, Any], Any]:
+    """`function(problem, inputs)`, with a `vmap` rule that works through about `size` members at a time."""
+    function = jax.jit(function)  # the rule calls it again, and then finds it traced
+    return _with_rule(function, function, size)
+
+
+def _with_rule(alone: Callable[..., Any], function: Callable[..., Any], size: int) -> Callable[..., Any]:
+    """`alone` computes the same as `function`, and stands for it unless there is a `vmap`."""
+    wrapped = jax.custom_batching.custom_vmap(alone)
+
+    @wrapped.def_vmap
+    @solver_settings()  # the rule runs later, outside the caller's settings
+    def rule(count: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        batch = _Batch(function, count, size, tuple(batched), arguments)
+        if count <= size and not batch.sharded:  # an outer `vmap` can fill the chunk
+            whole = jax.jit(batch.whole)
+            result = _with_rule(batch.run if batch.lanes else whole, whole, max(1, size // max(1, count)))(*arguments)
+        else:
+            result = batch.run(*arguments)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+class _Batch:
+    """The ways to run one `vmap` of `function`."""
+
+    def __init__(self, function: Callable[..., Any], count: int, size: int, batched: Any, arguments: Any) -> None:
+        self.function, self.count, self.size = function, count, size
+        self.axes, self.flags = jax.tree.map(lambda flag: 0 if flag else None, batched), jax.tree.leaves(batched)
+        self.whole = jax.vmap(function, in_axes=self.axes, axis_size=count)
+        self.sharded = any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(arguments))
+        # Without effects or explicit shardings, one member's program says all there is to know.
+        self.plain = count > 0 and not self.sharded and not jax.sharding.get_abstract_mesh().explicit_axes
+        if self.plain:
+            self.program, self.shapes = jax.make_jaxpr(function, return_shape=True)(*self._first(arguments))
+            self.plain = not self.program.effects
+        self.lanes = lane_count(self.program) if self.plain and count >= REGISTER else 0
+
+    def run(self, *arguments: Any) -> Any:
+        on_cpu, elsewhere = self._gathered if self.sharded else self._in_chunks, self.whole
+        # Tracing it takes a tenth of a first call, and without an accelerator only `jax.export` needs it.
+        if self.plain and jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty:
+            elsewhere = deferred(solver_settings()(self.whole), stacked(self.shapes, self.count))
+        return lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
+
+    def _first(self, members: Any) -> Any:
+        return jax.tree.map(lambda leaf, axis: leaf if axis is None else leaf[0], members, self.axes)
+
+    def _gathered(self, *arguments: Any) -> Any:
+        """JAX refuses to slice an explicitly sharded axis, and whole shards can deadlock LAPACK, so gather first."""
+        first = jax.tree.leaves(arguments)[self.flags.index(True)]
+        spread = jax.P(jax.typeof(first).sharding.spec[0])
+        return jax.sharding.reshard(self._in_chunks(*jax.sharding.reshard(arguments, jax.P())), spread)
+
+    def _in_chunks(self, *arguments: Any) -> Any:
+        count = self.count
+        chunks = -(-count // (self.lanes or self.size))
+        size = -(-count // chunks)
+        if self.lanes and chunks > 1:
+            size = -(-size // REGISTER) * REGISTER
+
+        @jax.jit  # so that it is traced once
+        def solve_chunk(arguments: Any, first: Array) -> Any:
+            cut = lambda leaf, axis: leaf if axis is None else lax.dynamic_slice_in_dim(leaf, first, size)
+            return self._together(jax.tree.map(cut, arguments, self.axes), size)
+
+        def store(results: Any, first: Array) -> tuple[Any, None]:
+            put = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0)
+            return jax.tree.map(put, results, solve_chunk(arguments, first)), None
+
+        # The last chunk overlaps the one before it, so nothing is padded and one shape is compiled.
+        firsts = jnp.minimum(jnp.arange(chunks) * size, count - size)
+        shapes = jax.eval_shape(solve_chunk, arguments, firsts[0])
+        results = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), shapes)
+        return scan(store, results, firsts)[0]
+
+    def _together(self, members: Any, size: int) -> Any:
+        if self.lanes:
+            leaves = in_lanes(self.program, self.flags, size)(*jax.tree.leaves(members))
+            return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)
+        if size > 1:
+            return jax.vmap(self.function, in_axes=self.axes)(*members)
+        return jax.tree.map(lambda leaf: leaf[None], self.function(*self._first(members)))

@@ -1,0 +1,70 @@
+"""A jaxpr as a plain list of operations: calls inlined, repeats merged and dead code dropped."""
+
+import collections
+import itertools
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend import core
+
+from ipmjax._batching.jaxprs import opened
+from ipmjax._batching.rules import SIMPLE
+
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+class Line(NamedTuple):
+    equation: Any
+    inputs: list[int]
+    outputs: list[int]
+
+
+class Listing:
+    """Values are numbered, the program's inputs first. The program must have no effects."""
+
+    def __init__(self, program: Any) -> None:
+        count = len(opened(program).invars)
+        self.constants: dict[int, Any] = {}
+        self._numbers = itertools.count(count)
+        self._seen: dict[Hashable, list[int]] = {}
+        self._every_line: list[Line] = []
+        self.outputs = self._inline(program, range(count))
+
+        self.readers = collections.Counter(self.outputs)
+        self.lines: collections.deque[Line] = collections.deque()
+        for line in reversed(self._every_line):
+            if any(number in self.readers for number in line.outputs):
+                self.readers.update(set(line.inputs))
+                self.lines.appendleft(line)
+
+    def _constant(self, value: Any) -> int:
+        self.constants[number := next(self._numbers)] = value
+        return number
+
+    def _literal(self, atom: Any) -> int:
+        key = atom.aval, np.asarray(atom.val).tobytes()
+        if key not in self._seen:
+            self._seen[key] = [self._constant(atom.val)]
+        return self._seen[key][0]
+
+    def _inline(self, program: Any, inputs: Sequence[int]) -> list[int]:
+        jaxpr = opened(program)
+        numbers = dict(zip(jaxpr.invars, inputs, strict=True))
+        numbers.update(zip(jaxpr.constvars, map(self._constant, getattr(program, "consts", ())), strict=True))
+        number = lambda atom: self._literal(atom) if isinstance(atom, core.Literal) else numbers[atom]
+        for equation in jaxpr.eqns:
+            numbers.update(zip(equation.outvars, self._add(equation, list(map(number, equation.invars))), strict=True))
+        return list(map(number, jaxpr.outvars))
+
+    def _add(self, equation: Any, inputs: list[int]) -> list[int]:
+        name = equation.primitive.name
+        if name in _CALLS:
+            return self._inline(equation.params[_CALLS[name]], inputs)
+        if name == "select_n" and len(set(inputs[1:])) == 1:
+            return inputs[1:2]
+        key = (name, *inputs, *equation.params.items()) if name in SIMPLE else object()
+        if key not in self._seen:
+            self._seen[key] = [next(self._numbers) for _ in equation.outvars]
+            self._every_line.append(Line(equation, inputs, self._seen[key]))
+        return self._seen[key]

@@ -1,0 +1,128 @@
+"""Each operation on arrays whose last axis is the batch. One without a rule is handed to `jax.vmap`."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_ELEMENTWISE = {
+    "abs", "add", "add_any", "and", "cbrt", "convert_element_type", "cos", "div", "eq", "exp", "ge", "gt",
+    "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or",
+    "pow", "rsqrt", "select_n", "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tanh",
+}  # fmt: skip
+# These count their axes from the front, so one more at the back changes nothing.
+_FRONT_AXES = {
+    "concatenate", "optimization_barrier", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod",
+    "reduce_sum", "rev", "split", "squeeze", "stack", "unstack",
+}  # fmt: skip
+# XLA hands a reduction that it recognises to a library, which is several times slower than its own loop on these
+# shapes. So each is spelt with negations, which the code generator cancels.
+_REDUCERS = {
+    "reduce_sum": (0, lambda a, b: lax.sub(a, lax.neg(b))),
+    "reduce_max": (-np.inf, lambda a, b: lax.neg(lax.min(lax.neg(a), lax.neg(b)))),
+    "reduce_min": (np.inf, lambda a, b: lax.neg(lax.max(lax.neg(a), lax.neg(b)))),
+}
+_LIGHT_PRODUCT = 256  # multiplications for each member
+_SHORT_SUM = 32  # XLA stores the terms of a longer one
+SIMPLE = (
+    _ELEMENTWISE | _FRONT_AXES | {"broadcast_in_dim", "dot_general", "iota", "pad", "reshape", "slice", "transpose"}
+)
+
+
+class Value(NamedTuple):
+    array: Any
+    batched: bool = True
+    pending: frozenset[int] = frozenset()  # the cheap operations that XLA would repeat for each reader
+
+    def stored(self) -> "Value":
+        """Computed once, by a kernel of its own."""
+        return Value(lax.optimization_barrier(self.array)) if self.pending else self
+
+    def spread(self, size: int, shape: tuple[int, ...] | None = None) -> Array:
+        """With a batch axis of this size, and broadcast to `shape`."""
+        own = np.shape(self.array)[: -1 if self.batched else None]
+        shape = own if shape is None else shape
+        if self.batched and own == shape:
+            return self.array
+        return lax.broadcast_in_dim(self.array, (*shape, size), (*range(len(own)), *[len(shape)] * self.batched))
+
+
+def bind(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        result = primitive.bind(*arrays, **primitive.get_bind_params(equation.params | changes))
+    return result if primitive.multiple_results else [result]
+
+
+def apply(equation: Any, values: Sequence[Value], size: int) -> list[Array]:
+    name, settings = equation.primitive.name, equation.params
+    first, shape = values[0].array, equation.outvars[0].aval.shape
+    rest_shared = not any(value.batched for value in values[1:])
+    if name in _ELEMENTWISE:
+        scalar = lambda value: not (value.batched or np.ndim(value.array) or name in ("select_n", "add_any"))
+        return bind(equation, *(value.array if scalar(value) else value.spread(size, shape) for value in values))
+    if name in _REDUCERS and jnp.issubdtype(first.dtype, jnp.floating):
+        return [_reduce(name, first, settings["axes"])]
+    if name in _FRONT_AXES:
+        return bind(equation, *(value.spread(size) for value in values))
+    if name == "broadcast_in_dim":
+        return [lax.broadcast_in_dim(first, (*shape, size), (*settings["broadcast_dimensions"], len(shape)))]
+    if name == "reshape" and settings["dimensions"] is None:
+        return [lax.reshape(first, (*shape, size))]
+    if name == "transpose":
+        return [lax.transpose(first, (*settings["permutation"], len(shape)))]
+    if name == "slice":
+        strides = (*settings["strides"], 1) if settings["strides"] else None
+        return [lax.slice(first, (*settings["start_indices"], 0), (*settings["limit_indices"], size), strides)]
+    if name == "pad" and rest_shared:
+        return [lax.pad(first, values[1].array, (*settings["padding_config"], (0, 0, 0)))]
+    if name == "dynamic_slice" and rest_shared and shape:
+        starts = [value.array for value in values[1:]]
+        return bind(equation, first, *starts, lax.full_like(starts[0], 0), slice_sizes=(*shape, size))
+    if name == "dot_general" and _is_light_product(equation, values):
+        return [_product(equation, values, size)]
+    axes = [-1 if value.batched else None for value in values]
+    return jax.vmap(functools.partial(bind, equation), axes, -1)(*(value.array for value in values))
+
+
+def _reduce(name: str, array: Array, axes: tuple[int, ...]) -> Array:
+    start, combine = _REDUCERS[name]
+    return lax.reduce(array, np.asarray(start, array.dtype), combine, axes)
+
+
+def terms_of(product: Any) -> int:
+    """The length of each sum in a `dot_general`."""
+    return math.prod(product.invars[0].aval.shape[axis] for axis in product.params["dimension_numbers"][0][0])
+
+
+def _is_light_product(equation: Any, values: Sequence[Value]) -> bool:
+    """Whether plain loops beat a library, which needs the batch first but gains from reading an entry many times."""
+    left, right, result = (atom.aval for atom in (*equation.invars, *equation.outvars))
+    if not left.dtype == right.dtype == result.dtype in (np.float32, np.float64):
+        return False
+    terms = terms_of(equation)
+    work = terms * result.size
+    if all(value.batched for value in values):
+        return terms <= _SHORT_SUM or work <= max(left.size, right.size)
+    return work <= _LIGHT_PRODUCT
+
+
+def _product(equation: Any, values: Sequence[Value], size: int) -> Array:
+    """`dot_general` as a sum over the leading axes of (summed, paired, left's own, right's own, batch)."""
+    summed, paired = equation.params["dimension_numbers"]
+    terms = [equation.invars[0].aval.shape[axis] for axis in summed[0]]
+    whole = (*terms, *equation.outvars[0].aval.shape, size)
+    factors, position = [], len(terms) + len(paired[0])
+    for side, value in enumerate(values):
+        aval, leading = equation.invars[side].aval, (*summed[side], *paired[side])
+        own = [axis for axis in range(aval.ndim) if axis not in leading]
+        order = (*leading, *own, *[aval.ndim] * value.batched)
+        places = (*range(len(leading)), *range(position, position + len(own)), *[len(whole) - 1] * value.batched)
+        factors.append(lax.broadcast_in_dim(lax.transpose(value.array, order), whole, places))
+        position += len(own)
+    return _reduce("reduce_sum", lax.mul(*factors), tuple(range(len(terms))))

@@ -1,0 +1,129 @@
+"""A batch on CPU is run by the package's own `vmap`. JAX's is the reference."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import ipmjax
+from benchmarks.workloads import hs71, hs71_constants, random_qps
+from ipmjax._batching.chunks import chunked
+from ipmjax._batching.lanes import in_lanes, lane_count
+from tests.helpers import close, squared, trees_close
+
+COUNT = 11
+LONG = np.linspace(0, 1, 40)
+
+
+def halve_until_small(matrix, vector):
+    halve = lambda carry: (carry[0] / 2, carry[1] + 1, vector)
+    return lax.while_loop(lambda carry: jnp.abs(carry[0]).max() > 0.3, halve, (matrix, 0, 0 * vector))
+
+
+def pass_along(matrix, vector):
+    """Each carry is batched one pass later than the one before it, and the counter never is."""
+
+    def advance(carry, row):
+        first, second, third, counter = carry
+        return (first + row @ vector, first, second, counter + 1), (third * vector[counter], counter)
+
+    return lax.scan(advance, (0.0, 1.0, 2.0, 0), matrix, reverse=True)
+
+
+FUNCTIONS = {
+    "elementwise": lambda m, v: (jnp.where(v[0] > 0, m * v, 2 - v), jnp.abs(m) ** v, (m > v) | (v < 1), m[:, :1] / v),
+    "shapes": lambda m, v: (m.T[::2, 1:], m.reshape(2, 6)[::-1], lax.reshape(m, (12,), (1, 0)), jnp.split(v, [1])),
+    "joins": lambda m, v: (
+        jnp.stack([m[0], v], 1),
+        jnp.vstack([m, v]),
+        jnp.pad(m, 1),
+        lax.pad(m, v[0], [(1, -1, 1)] * 2),
+    ),
+    "reductions": lambda m, v: (m.max(0), m.min(), m.sum(1), (m > v).all(0), (m > v).sum(), v.prod(), v[:0].sum()),
+    "extremes": lambda m, v: (jnp.log(m).max(1), jnp.log(m).min(0), jnp.where(m > 0, -jnp.inf, v).max(1)),
+    "products": lambda m, v: (m @ v, v @ v, m.T @ m, jnp.einsum("ij,ij,j->j", m, m, v), jnp.outer(v, v) @ m.T),
+    "long products": lambda m, v: ((tall := jnp.outer(LONG, v)).T @ tall, tall @ m.T, LONG @ tall, tall[:, 0] @ LONG),
+    "other types": lambda m, v: ((3 * m).astype(int) @ (3 * v).astype(int), (1j * m @ v).imag, m.astype("f4").sum()),
+    "indexing": lambda m, v: (m[jnp.argmax(v) % 3], v[jnp.argmax(m[0])], m.at[1].add(v), jnp.sort(v), m.cumsum(1)),
+    "derivatives": lambda m, v: jax.hessian(lambda v: v[0] * v[2] * jax.nn.softplus(m @ v).sum())(v),
+    "branches": lambda m, v: lax.cond(v[0] > 0, lambda: m @ v, lambda: m[:, 0]),
+    "random": lambda m, v: m + jax.random.normal(jax.random.key((9 * v[0]).astype(int)), m.shape),
+    "constants": lambda m, v: (
+        1.0,
+        jnp.eye(2),
+        m,
+        m,
+        lax.select(v[0] > 0, m, m),
+        m + 0.0,
+        1 / (0.0 * m),
+        1 / (-0.0 * m),
+    ),
+    "while": halve_until_small,
+    "scan": pass_along,
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_lanes_agree_with_vmap(name):
+    rng = np.random.default_rng(0)
+    matrices, vectors = rng.normal(size=(COUNT, 3, 4)), rng.normal(size=(COUNT, 4))
+    program = jax.make_jaxpr(FUNCTIONS[name])(matrices[0], vectors[0])
+    for flags in [(True, True), (True, False), (False, True)]:
+        inputs = [array if flag else array[0] for array, flag in zip((matrices, vectors), flags, strict=True)]
+        expected = jax.jit(jax.vmap(FUNCTIONS[name], [0 if flag else None for flag in flags]))(*inputs)
+        for ours, theirs in zip(
+            jax.jit(in_lanes(program, flags, COUNT))(*inputs), jax.tree.leaves(expected), strict=True
+        ):
+            tol = 1e-5 if ours.dtype == np.float32 else 1e-12
+            np.testing.assert_allclose(ours, theirs, tol, tol, strict=True)
+
+
+def test_only_tiny_problems_go_in_lanes():
+    lanes = lambda *size: lane_count(jax.make_jaxpr(ipmjax.solve_qp)(*(a[0] for a in random_qps(1, *size))))
+    assert lanes(10, 20, 3) > 0 and lanes(20, 5, 1) == 0 and lanes(4, 400, 1) == 0
+
+
+@pytest.mark.parametrize("shape", [(7,), (8,), (13,), (105,), (300,), (20, 3), (3, 20), (2, 130), (9, 2, 9)])
+def test_every_member_is_computed_whatever_the_batch(shape):
+    def root(target, start):
+        improve = lambda x: (x + target / x) / 2
+        return lax.while_loop(lambda x: jnp.abs(x * x - target) > 1e-9, improve, start)
+
+    solve, targets = chunked(root, 128), np.random.default_rng(0).uniform(0.1, 100, shape)
+    for _ in shape:
+        solve = jax.vmap(solve, (0, None))
+    close(solve(targets, jnp.ones(())), np.sqrt(targets), 1e-8)
+
+
+def test_a_solve_in_lanes_is_the_solve_alone():
+    constants = hs71_constants(150)
+    constants[[3, 149]] = [[np.nan, 40], [700, 40]]
+    batch, alone = jax.jit(jax.vmap(hs71))(constants), jax.jit(hs71)
+    assert batch.status[3] == ipmjax.Status.NONFINITE and batch.status[149] == ipmjax.Status.INFEASIBLE
+    for k in (0, 4, 79, 80, 148):
+        trees_close(jax.tree.map(lambda leaf, k=k: leaf[k], batch), alone(constants[k]), 1e-7)
+
+
+def test_a_function_that_prints_still_does(capsys):
+    def objective(x, target):
+        jax.debug.print("target {}", target)
+        return squared(x - target)
+
+    targets = np.arange(COUNT, dtype=float)
+    close(jax.vmap(lambda target: ipmjax.minimize(objective, 0.0, target, bounds=(-1, 20)).x)(targets), targets)
+    jax.effects_barrier()
+    assert set(capsys.readouterr().out.splitlines()) == {f"target {target}" for target in targets}
+
+
+@pytest.mark.parametrize("shape", [(300,), (2, 300)])
+def test_an_export_for_accelerators_keeps_the_batch_whole(shape):
+    solve = lambda p: hs71(p).x
+    for _ in shape:
+        solve = jax.vmap(solve)
+    text = jax.export.export(jax.jit(solve), platforms=["cuda"])(jnp.ones((*shape, 2))).mlir_module()
+    loops = [line for line in text.splitlines() if "stablehlo.while" in line]
+    assert loops and all(re.search("x".join(map(str, shape)) + "x", line) for line in loops)
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
