@@ -150,6 +150,20 @@ def test_infeasible(dtype):
         assert sol.status == Status.INFEASIBLE and finite(sol.x)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_runaway_multipliers_end_as_infeasible(dtype):
+    """The product of four numbers whose squares sum to 40 is at most 100."""
+    constants = np.c_[np.linspace(200, 800, 100), np.full(100, 40)].astype(dtype)
+    assert (jax.vmap(hs71)(constants).status == Status.INFEASIBLE).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_huge_multiplier_that_balances_the_gradient_is_no_runaway(dtype):
+    sol = minimize(lambda x: x**4, dtype(0.01), eq=lambda x: jnp.log(x / 1000))
+    assert sol.success
+    close([sol.x / 1000, sol.duals.eq / 4e12], 1, 1e-3)
+
+
 @pytest.mark.parametrize("f", [lambda x: x[1] ** 2 - x[0], lambda x: -x @ x, lambda x: x[1] ** 2 - jnp.log(x[0])])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_unbounded(f, dtype):

@@ -5,7 +5,7 @@ from jax import Array
 
 from ipmjax._control import select, when
 from ipmjax._kkt.inertia import Convexified
-from ipmjax._linalg import eps, largest, positive_or
+from ipmjax._linalg import by_precision, eps, largest, positive_or
 from ipmjax._methods.line_search import Filter, Measures
 from ipmjax._methods.method import Progress, first_status
 from ipmjax._methods.primal_dual.state import Direction, Part, Restoration, State
@@ -38,7 +38,10 @@ class Review(Part):
         objective_size = jnp.maximum(scaled.objective_unit, jnp.abs(model.objective))
         falling = before.model.objective - model.objective > self.request.tol * objective_size
         idle_steps = jnp.where(improved | falling | ((error > self.request.loose) & ~frozen), 0, state.idle_steps + 1)
-        must_restore = ~accepted & ~restoring & ~converged & (errors.primal > 1)
+        # Where no feasible point is near, the multipliers can grow for ever while the filter accepts every step.
+        limit = by_precision(error, 1e10, 1e6) * jnp.maximum(1, largest(model.gradient))
+        runaway = (largest(state.dual) > limit) & (errors.primal > self.request.loose)
+        must_restore = (~accepted | runaway) & ~restoring & ~converged & (errors.primal > 1)
         failures = jnp.where(accepted | must_restore, 0, state.failures + 1)
         stalled = (failures >= _MOST_FAILURES) | (idle_steps >= _MOST_IDLE_STEPS)
 
