@@ -140,6 +140,7 @@ ZERO, EYE = np.zeros(3), np.eye(3)
         (lambda: ipmjax.Barrier("cubic"), "kind must be 'log' or 'inverse'"),
         (lambda: ipmjax.Penalty(growth=1), "growth must be"),
         (lambda: ipmjax.central_path(squared, ZERO, mus=[1, 0]), "mus must be"),
+        (lambda: ipmjax.central_path(squared, ZERO, mus=[1], tol=0), "tol must be"),
         (lambda: ipmjax.central_path(squared, ZERO, mus=[1], method=ipmjax.Penalty()), "does not follow"),
         (
             lambda: minimize(squared, np.zeros(200_000)),

@@ -155,3 +155,9 @@ def test_find_interior():
     assert sol.status.tolist() == [0, 0, Status.INFEASIBLE, Status.INFEASIBLE]
     assert (values[:2] > 0).all() and (sol.x[:2] > 0).all()
     close(sol.x[:2, 0], sol.x[:2, 1])
+
+
+def test_a_stalled_phase_one_does_not_claim_infeasibility():
+    behind_a_wall = lambda x: jnp.where((x > 0) & (x < 1e6), jnp.nan, x - 1)
+    assert find_interior(0.0, ineq=behind_a_wall).status == Status.STALLED
+    assert minimize(squared, 0.0, ineq=behind_a_wall, method=Barrier()).status == Status.STALLED

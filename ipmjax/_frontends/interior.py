@@ -12,9 +12,9 @@ from ipmjax._control import gate, scan
 from ipmjax._frontends.calls import Function
 from ipmjax._frontends.inputs import as_real, as_vector, cast
 from ipmjax._frontends.minimize import state_problem
-from ipmjax._frontends.solve import Options, choose_method, keeps_derivatives, raise_on_failure, solve
-from ipmjax._methods.feasible import PHASE_ONE_MU, phase_one_status
-from ipmjax._methods.method import Method
+from ipmjax._frontends.solve import Options, choose_method, keeps_derivatives, raise_on_failure, read_tol, solve
+from ipmjax._methods.feasible import PHASE_ONE_MU, phase_one_failure
+from ipmjax._methods.method import Method, Request
 from ipmjax._problems.nearest import NearestProblem
 from ipmjax._solution import Solution, Status
 
@@ -48,12 +48,12 @@ def central_path(
     method = choose_method(problem, method)
     if not method._follows_central_path:
         raise ValueError(f"method={type(method).__name__}(...) does not follow the central path: use PrimalDual()")
-    path = _follow(problem, x, cast(levels, x.dtype), tol, layout, method, max_steps)
+    path = _follow(problem, x, cast(levels, x.dtype), read_tol(tol, x), layout, method, max_steps)
     return raise_on_failure(path) if throw else path
 
 
 @jax.jit(static_argnums=(4, 5, 6))
-def _follow(problem: Any, x: Array, levels: Array, tol: Any, layout: Any, method: Method, max_steps: Any) -> Solution:
+def _follow(problem: Any, x: Array, levels: Array, tol: Array, layout: Any, method: Method, max_steps: Any) -> Solution:
     def advance(previous: Solution | None, mu: Array) -> tuple[Solution, Solution]:
         point = solve(problem, x, layout, Options(method, tol, max_steps, previous), mu)
         return jax.lax.stop_gradient(point), point
@@ -83,8 +83,9 @@ def find_interior(
     problem, x, layout = state_problem(lambda *_: 0.0, x0, args, ineq, eq, bounds, soc, psd)
     nearest = NearestProblem.of(problem, jax.lax.stop_gradient(x))
     solution = solve(nearest, x, layout, Options(None, tol, max_steps), jnp.asarray(PHASE_ONE_MU, x.dtype))
-    solved = keeps_derivatives(solution.status)
-    found = solved & jax.lax.stop_gradient(nearest).is_interior(layout.flatten_x(solution.x, x.dtype))
-    status = jnp.where(found, solution.status, phase_one_status(found, solution.status, 0))
+    interior = jax.lax.stop_gradient(nearest).is_interior(layout.flatten_x(solution.x, x.dtype))
+    found = keeps_derivatives(solution.status) & interior
+    failure = phase_one_failure(solution.status, interior, solution.residuals.primal, Request(x, read_tol(tol, x)))
+    status = jnp.where(found, solution.status, failure)
     solution = dataclasses.replace(gate(found, solution), status=status)
     return raise_on_failure(solution) if throw else solution

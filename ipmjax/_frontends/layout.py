@@ -13,7 +13,7 @@ from ipmjax._cones import semidefinite
 from ipmjax._cones.interface import Block
 from ipmjax._cones.nonnegative import Nonnegative
 from ipmjax._cones.second_order import SecondOrder
-from ipmjax._frontends.trees import Shape, flatten, flatten_like
+from ipmjax._frontends.trees import Shape, flatten
 from ipmjax._rows import Rows
 from ipmjax._solution import Duals
 
@@ -121,7 +121,7 @@ class TreeLayout:
         )
 
     def flatten_x(self, x: Any, dtype: np.dtype) -> Array:
-        return flatten_like("warm_start.x", x, self.x, dtype)
+        return flatten(x, dtype)
 
     def flatten_duals(self, duals: Duals, dtype: np.dtype) -> Array:
         return self.pack(duals, dtype)

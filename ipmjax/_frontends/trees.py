@@ -44,12 +44,6 @@ def flatten(tree: Any, dtype: np.dtype) -> Array:
     return jnp.concatenate(leaves) if leaves else jnp.zeros(0, dtype)
 
 
-def flatten_like(name: str, tree: Any, shape: Shape, dtype: np.dtype) -> Array:
-    if Shape.of(tree) != shape:
-        raise ValueError(f"{name} has shapes {Shape.of(tree)}, expected {shape}")
-    return flatten(tree, dtype)
-
-
 def read_point(name: str, tree: Any) -> tuple[Array, Shape]:
     """A starting point, flat and in the precision of the solve, and its shape."""
     given, structure = jax.tree.flatten(tree, is_leaf=is_number_list)

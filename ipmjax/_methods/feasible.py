@@ -21,10 +21,12 @@ from ipmjax._solution import Status
 PHASE_ONE_MU = 0.1
 
 
-def phase_one_status(found: Array, status: Array, otherwise: int) -> Array:
-    """Phase I fails with `INFEASIBLE` also when the set has points but no interior."""
-    undecided = (status == int(Status.NONFINITE)) | (status == int(Status.MAX_STEPS))
-    return first_status((found, jnp.int32(otherwise)), (undecided, status), otherwise=int(Status.INFEASIBLE))
+def phase_one_failure(status: Array, interior: Array, violation: Array, request: Request) -> Array:
+    """Why Phase I gave no point. Ending on the boundary means that there is no interior: `INFEASIBLE` too."""
+    on_boundary = ~interior & (violation <= request.loose * request.tol)
+    ended = (status != int(Status.NONFINITE)) & (status != int(Status.MAX_STEPS))
+    empty = (status == int(Status.INFEASIBLE)) | (status <= int(Status.INACCURATE)) | on_boundary
+    return first_status((~ended, status), (empty, Status.INFEASIBLE), otherwise=int(Status.STALLED))
 
 
 class Line(NamedTuple):
@@ -47,7 +49,9 @@ class FeasibleRun(NewtonRun):
         phase_one = Request(x, request.tol, jnp.full_like(request.tol, PHASE_ONE_MU), wanted=wanted)
         outcome = run_one(Settings(PrimalDual(), PrimalDual()._step_limit(problem)), nearest, phase_one)
         x = jnp.where(outside | (outcome.status == int(Status.SUCCESS)), outcome.point.x, x)
-        self.status = phase_one_status(nearest.is_interior(x), outcome.status, RUNNING)
+        interior = nearest.is_interior(x)
+        failure = phase_one_failure(outcome.status, interior, outcome.residuals.primal, request)
+        self.status = jnp.where(interior, RUNNING, failure)
         self.resumed = resumed & ~outside
         super().__init__(Scaled(problem, request, x, slacks=False))
 
