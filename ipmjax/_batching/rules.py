@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 _ELEMENTWISE = {
     "abs", "add", "add_any", "and", "cbrt", "convert_element_type", "cos", "div", "eq", "exp", "ge", "gt",
@@ -32,6 +33,7 @@ _SHORT_SUM = 32  # XLA stores the terms of a longer one
 SIMPLE = (
     _ELEMENTWISE | _FRONT_AXES | {"broadcast_in_dim", "dot_general", "iota", "pad", "reshape", "slice", "transpose"}
 )
+_identity = jax.jit(lambda array: array)
 
 
 class Value(NamedTuple):
@@ -41,7 +43,11 @@ class Value(NamedTuple):
 
     def stored(self) -> "Value":
         """Computed once, by a kernel of its own."""
-        return Value(lax.optimization_barrier(self.array)) if self.pending else self
+        if not self.pending:
+            return self
+        if jax.__version_info__ < (0, 12):  # its XLA fuses across a barrier, but not across a call
+            return Value(set_xla_metadata(_identity(self.array), inlineable="false"))
+        return Value(lax.optimization_barrier(self.array))
 
     def spread(self, size: int, shape: tuple[int, ...] | None = None) -> Array:
         """With a batch axis of this size, and broadcast to `shape`."""
