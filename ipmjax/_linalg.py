@@ -111,7 +111,7 @@ def cholesky(matrix: Array) -> Cholesky:
     if len(matrix) <= _INVERTED_SIZE:
         return _small_cholesky(matrix)
     lower = _lapack.cholesky(matrix.T)
-    return Cholesky(lower, diagonal_of(lower) ** 2)
+    return Cholesky(lower, jnp.diagonal(lower) ** 2)
 
 
 def _solve_lower(lower: Array, right: Array, transpose: bool) -> Array:
