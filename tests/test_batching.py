@@ -2,6 +2,7 @@
 
 import re
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,7 @@ from jax import lax
 
 import ipmjax
 from benchmarks.workloads import hs71, hs71_constants, random_qps
+from ipmjax._batching import chunks
 from ipmjax._batching.chunks import chunked
 from ipmjax._batching.lanes import in_lanes, lane_count
 from tests.helpers import close, squared, trees_close
@@ -81,9 +83,16 @@ def test_lanes_agree_with_vmap(name):
             np.testing.assert_allclose(ours, theirs, tol, tol, strict=True)
 
 
-def test_only_tiny_problems_go_in_lanes():
-    lanes = lambda *size: lane_count(jax.make_jaxpr(ipmjax.solve_qp)(*(a[0] for a in random_qps(1, *size))))
-    assert lanes(10, 20, 3) > 0 and lanes(20, 5, 1) == 0 and lanes(4, 400, 1) == 0
+def test_only_tiny_problems_go_in_lanes(monkeypatch):
+    def lanes(solve, *batch):
+        counts = []
+        monkeypatch.setattr(chunks, "lane_count", lambda program: counts.append(lane_count(program)) or counts[-1])
+        jax.eval_shape(jax.vmap(solve), *batch)
+        return min(counts)
+
+    qp = lambda *size: lanes(ipmjax.solve_qp, *random_qps(137, *size))
+    assert qp(10, 20, 3) > 0 and qp(20, 5, 1) == 0 and qp(4, 400, 1) == 0
+    assert lanes(jax.grad(lambda constants: squared(hs71(constants).x)), hs71_constants(137)) > 0
 
 
 @pytest.mark.parametrize("shape", [(7,), (8,), (13,), (105,), (300,), (20, 3), (3, 20), (2, 130), (9, 2, 9)])
@@ -116,6 +125,32 @@ def test_a_function_that_prints_still_does(capsys):
     close(jax.vmap(lambda target: ipmjax.minimize(objective, 0.0, target, bounds=(-1, 20)).x)(targets), targets)
     jax.effects_barrier()
     assert set(capsys.readouterr().out.splitlines()) == {f"target {target}" for target in targets}
+
+
+def test_a_function_that_checks_its_data_raises_only_if_they_are_bad():
+    objective = lambda x, target: squared(x - eqx.error_if(target, target < 0, "negative target"))
+    solve = eqx.filter_jit(jax.vmap(lambda target: ipmjax.minimize(objective, 0.0, target, bounds=(-1, 20)).x))
+    targets = jnp.arange(COUNT, dtype=float)
+    close(solve(targets), targets)
+    with pytest.raises(eqx.EquinoxRuntimeError, match="negative target"):
+        solve(targets - 1)
+
+
+def test_a_batching_rule_that_shares_its_result_still_skips_a_branch():
+    anywhere = jax.custom_batching.custom_vmap(lambda flag: flag)
+    anywhere.def_vmap(lambda count, batched, flags: (flags.any(), False))
+    calls = []
+
+    def note(value):
+        calls.append(value)
+        return value
+
+    def guarded(value, _):
+        noted = lambda: jax.pure_callback(note, value, value, vmap_method="expand_dims")
+        return lax.cond(anywhere(value < 0), noted, lambda: value)
+
+    close(jax.vmap(chunked(guarded, 128), (0, None))(jnp.ones(COUNT), None), np.ones(COUNT))
+    assert not calls
 
 
 @pytest.mark.parametrize("shape", [(300,), (2, 300)])

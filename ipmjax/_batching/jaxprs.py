@@ -3,7 +3,12 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from jax import lax
 from jax.extend import core
+
+_EXPORTED = [value for module in (core.primitives, lax, lax.linalg) for value in vars(module).values()]
+_STANDARD = {value.name for value in _EXPORTED if isinstance(value, core.Primitive)}
+_STANDARD |= {"platform_index", "random_unwrap", "random_wrap"}
 
 
 def opened(program: Any) -> Any:
@@ -20,6 +25,11 @@ def all_equations(program: Any) -> Iterator[Any]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from all_equations(inner)
+
+
+def is_standard(program: Any) -> bool:
+    """Whether it has only JAX's own pure operations: no callback, `custom_vmap` or other library's primitive."""
+    return all(equation.primitive.name in _STANDARD for equation in all_equations(program))
 
 
 def reached(program: Any, flags: Sequence[bool]) -> list[bool]:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ipmjax._batching import rules
-from ipmjax._batching.jaxprs import all_equations, opened, reached
+from ipmjax._batching.jaxprs import all_equations, is_standard, opened, reached
 from ipmjax._batching.listing import Listing
 from ipmjax._batching.rules import Value
 
@@ -29,7 +29,10 @@ _LONG_LOOP = 700  # equations
 
 
 def lane_count(program: Any) -> int:
-    """How many members to run together, or 0 if each has work enough for a library routine."""
+    """How many members to run together, or 0 if lanes would be wrong or each has work enough for a library routine."""
+    # Lanes batch every result and carry. Other batching rules may need one to stay shared, as Equinox's checks do.
+    if not is_standard(program):
+        return 0
     entries = 1
     for equation in all_equations(program):
         name, results = equation.primitive.name, [variable.aval.size for variable in equation.outvars]
