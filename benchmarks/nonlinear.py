@@ -36,15 +36,14 @@ def run() -> list[Speedup]:
     backward = jax.jit(jax.grad(lambda p: jnp.sum(forward(p) ** 2)))
     inputs = {"float64": jnp.asarray(constants), "float32": jnp.asarray(constants, jnp.float32)}
     runners = {(name, f): functools.partial(f, p) for name, p in inputs.items() for f in (forward, backward)}
-    peer_seconds, peer_answers = race({"IPOPT": ipopt_loop(constants)}, rounds=3)
-    seconds, answers = race(runners, rounds=30)
+    seconds, answers = race({**runners, "IPOPT": ipopt_loop(constants)}, rounds=15)
     rows = [
         [
             name,
             1e6 * seconds[name, forward] / BATCH,
-            peer_seconds["IPOPT"] / seconds[name, forward],
+            seconds["IPOPT"] / seconds[name, forward],
             seconds[name, backward] / seconds[name, forward],
-            gap(answers[name, forward], peer_answers["IPOPT"], 1e-3, share=1),
+            gap(answers[name, forward], answers["IPOPT"], 1e-3, share=1),
             working_bytes(backward, p) / 2**20,
         ]
         for name, p in inputs.items()

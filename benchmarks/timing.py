@@ -1,10 +1,16 @@
-"""Timing that is fair on a noisy machine: rivals take turns, and each keeps its best round."""
+"""Timing that is fair on a machine whose speed drifts: rivals take turns, and their calls are averaged.
 
+Best times would favour a short call, which can fit into a quiet moment that a long one cannot.
+"""
+
+import statistics
 import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
+
+_LEAST_SECONDS_A_ROUND = 0.4
 
 
 def once(run: Callable[[], Any]) -> float:
@@ -13,11 +19,19 @@ def once(run: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
+def _round(runners: dict[str, Callable[[], Any]]) -> dict[str, float]:
+    """Mean seconds a call. The runner that has had the least time goes next."""
+    calls: dict[str, list[float]] = {name: [] for name in runners}
+    while sum(calls[name := min(calls, key=lambda rival: sum(calls[rival]))]) < _LEAST_SECONDS_A_ROUND:
+        calls[name].append(once(runners[name]))
+    return {name: statistics.fmean(seconds) for name, seconds in calls.items()}
+
+
 def race(runners: dict[str, Callable[[], Any]], rounds: int = 5) -> tuple[dict[str, float], dict[str, Any]]:
-    """The best seconds and the answer of each runner. The first call, which compiles, is not timed."""
+    """The mean seconds and the answer of each runner. The first call, which compiles, is not timed."""
     answers = {name: jax.block_until_ready(run()) for name, run in runners.items()}
-    turns = [{name: once(run) for name, run in runners.items()} for _ in range(rounds)]
-    return {name: min(turn[name] for turn in turns) for name in runners}, answers
+    results = [_round(runners) for _ in range(rounds)]
+    return {name: statistics.fmean(result[name] for result in results) for name in runners}, answers
 
 
 def working_bytes(function: Any, *arguments: Any) -> int:
