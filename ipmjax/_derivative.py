@@ -15,14 +15,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ipmjax._batching.chunks import chunk_size, chunked
+from ipmjax._backend.batching.chunks import chunk_size, chunked
+from ipmjax._backend.control import all_finite, gate, solver_settings
+from ipmjax._backend.linalg import finite_or_zero, largest, positive_or
+from ipmjax._backend.precision import by_precision, eps, huge
 from ipmjax._cones.product import Frames
-from ipmjax._control import all_finite, gate, solver_settings
 from ipmjax._kkt.inertia import convexify
 from ipmjax._kkt.krylov import solve_exactly
 from ipmjax._kkt.matrices import Hessian, Jacobian
 from ipmjax._kkt.system import Step, System
-from ipmjax._linalg import by_precision, eps, finite_or_zero, huge, largest, positive_or
 from ipmjax._problems.problem import Point, Problem
 
 T = TypeVar("T")

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._frontends.calls import Function
+from ipmjax._backend.unstable import is_traced
 from ipmjax._frontends.minimize import minimize
 from ipmjax._frontends.quadratic import solve_qp
-from ipmjax._frontends.solve import Options
-from ipmjax._frontends.trees import Shape, read_bounds, read_point
-from ipmjax._methods.method import Method
+from ipmjax._inputs.calls import Function
+from ipmjax._inputs.trees import Shape, read_bounds, read_point
+from ipmjax._iteration.method import Method
 from ipmjax._solution import Solution
+from ipmjax._solve import Options
 
 _LEAST_CURVATURE = 1e-3
 _LEAST_MARGIN = 1e-3
@@ -35,7 +36,7 @@ class _Constant:
 
     @staticmethod
     def of(name: str, flat: Array, shape: Shape) -> "_Constant":
-        if isinstance(flat, jax.core.Tracer):
+        if is_traced(flat):
             raise TypeError(f"{name} of a Layer must be concrete, not traced. For bounds that vary, pass a function")
         return _Constant(shape, flat.dtype, np.asarray(flat).tobytes())
 

@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from ipmjax._backend.unstable import is_traced
+
 
 class Status(enum.IntEnum):
     """How a solve ended. Compares with `Solution.status`."""
@@ -104,7 +106,7 @@ class Solution(eqx.Module):
     @property
     def message(self) -> str:
         """What happened and what to try. For a batch, a count by status."""
-        if isinstance(self.status, jax.core.Tracer):
+        if is_traced(self.status):
             raise TypeError("message needs a concrete status: return the Solution from jit or vmap first")
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         statuses = [Status(int(code)) for code in codes]
@@ -115,7 +117,7 @@ class Solution(eqx.Module):
         return "\n".join([f"{np.size(self.status)} problems: {tally}.", *advice])
 
     def __str__(self) -> str:
-        if not all(eqx.is_array(leaf) and not isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
+        if not all(eqx.is_array(leaf) and not is_traced(leaf) for leaf in jax.tree.leaves(self)):
             return repr(self)
         if np.ndim(self.status):
             return f"{self.message}\nsteps: at most {np.max(np.asarray(self.steps), initial=0)}"

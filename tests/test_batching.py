@@ -11,9 +11,9 @@ from jax import lax
 
 import ipmjax
 from benchmarks.workloads import hs71, hs71_constants, random_qps
-from ipmjax._batching import chunks
-from ipmjax._batching.chunks import chunked
-from ipmjax._batching.lanes import in_lanes, lane_count
+from ipmjax._backend.batching import chunks
+from ipmjax._backend.batching.chunks import chunked
+from ipmjax._backend.batching.lanes import in_lanes, lane_count
 from tests.helpers import close, squared, trees_close
 
 COUNT = 11

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._backend.linalg import positive_or
 from ipmjax._cones.interface import Block, Frame, Scaling
-from ipmjax._linalg import positive_or
 
 
 def _cut(vector: Array, sizes: Iterable[int]) -> list[Array]:

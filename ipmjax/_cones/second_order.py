@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._linalg import positive_or
+from ipmjax._backend.linalg import positive_or
 
 _ROOT_HALF = math.sqrt(0.5)
 

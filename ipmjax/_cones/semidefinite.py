@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax import _lapack
+from ipmjax._backend import lapack
 
 
 def _triangle(order: int, like: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -84,7 +84,7 @@ class SemidefiniteScaling(NamedTuple):
 
     def approach(self, slack_step: Array, dual_step: Array) -> tuple[Array, Array]:
         steps = jnp.stack(self._scale(slack_step, dual_step)) / jnp.sqrt(self.scaled * self.scaled.mT)[None]
-        rates = -jnp.min(_lapack.eigh(steps)[0], axis=(1, 2))
+        rates = -jnp.min(lapack.eigh(steps)[0], axis=(1, 2))
         return rates[0], rates[1]
 
 
@@ -113,20 +113,20 @@ class Semidefinite:
         return pack(unpack(left, self.order) @ unpack(right, self.order))
 
     def decompose(self, point: Array) -> tuple[Array, SemidefiniteFrame]:
-        values, vectors = _lapack.eigh(unpack(point, self.order))
+        values, vectors = lapack.eigh(unpack(point, self.order))
         return values.ravel(), SemidefiniteFrame(vectors)
 
     def barrier(self, point: Array) -> Array:
-        return -2 * jnp.sum(jnp.log(jnp.diagonal(_lapack.cholesky(unpack(point, self.order)), 0, 1, 2)))
+        return -2 * jnp.sum(jnp.log(jnp.diagonal(lapack.cholesky(unpack(point, self.order)), 0, 1, 2)))
 
     def scaling(self, slack: Array, dual: Array) -> SemidefiniteScaling:
         # Singular values of factors keep small eigenvalues that the products would lose.
-        slack_factor, dual_factor = _lapack.cholesky(jnp.stack([unpack(v, self.order) for v in (slack, dual)]))
-        left, scaled, right = _lapack.svd(dual_factor.mT @ slack_factor)
+        slack_factor, dual_factor = lapack.cholesky(jnp.stack([unpack(v, self.order) for v in (slack, dual)]))
+        left, scaled, right = lapack.svd(dual_factor.mT @ slack_factor)
         scaled = scaled[:, None]
         root = slack_factor @ right.mT / jnp.sqrt(scaled)
         inverse_root = (dual_factor @ left / jnp.sqrt(scaled)).mT
-        vectors, gains, _ = _lapack.svd(root)
+        vectors, gains, _ = lapack.svd(root)
         weights = _upper_entries((gains[:, None] * gains[:, :, None]) ** 2)
         return SemidefiniteScaling(root, inverse_root, scaled, SemidefiniteFrame(vectors), weights)
 

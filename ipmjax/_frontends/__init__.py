@@ -1,1 +1,1 @@
-"""The public entry points: check the input, state it as a flat problem, and dress the result."""
+"""The public functions. Each states its input as a flat problem."""

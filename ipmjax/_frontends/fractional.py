@@ -6,17 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import gate, solver_settings, when
+from ipmjax._backend.control import gate, solver_settings, when
+from ipmjax._backend.linalg import largest
+from ipmjax._backend.precision import rounding
 from ipmjax._derivative import with_derivative_of
-from ipmjax._frontends.inputs import as_real, as_vector, cast
-from ipmjax._frontends.layout import TreeLayout
 from ipmjax._frontends.quadratic import solve_lp, state_matrices
-from ipmjax._frontends.solve import keeps_derivatives, raise_on_failure, read_tol
-from ipmjax._linalg import largest, rounding
-from ipmjax._methods.method import Request, first_status
+from ipmjax._inputs.arrays import as_real, as_vector, cast
+from ipmjax._inputs.layout import TreeLayout
+from ipmjax._iteration.method import Request, first_status
 from ipmjax._problems.problem import INFINITY
 from ipmjax._problems.quadratic import QuadraticProblem
 from ipmjax._solution import Residuals, Solution, Status
+from ipmjax._solve import keeps_derivatives, raise_on_failure, read_tol
 
 
 def solve_linear_fractional(

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._frontends.inputs import as_real, cast, working_dtype
+from ipmjax._backend.unstable import is_traced
 from ipmjax._frontends.minimize import minimize
-from ipmjax._frontends.trees import Shape, read_bounds
-from ipmjax._methods.method import Method
+from ipmjax._inputs.arrays import as_real, cast, working_dtype
+from ipmjax._inputs.trees import Shape, read_bounds
+from ipmjax._iteration.method import Method
 from ipmjax._methods.primal_dual import PrimalDual
 from ipmjax._problems.problem import INFINITY
 from ipmjax._solution import Duals, Solution
@@ -89,7 +90,7 @@ def _read_terms(named: list[tuple[str, Any]]) -> tuple[list[Terms], np.dtype]:
         n = (read[0][1] if read else E).shape[-1:]
         if c.ndim != 1 or E.shape != (len(c), *n) or not E.size:
             raise ValueError(f"{name} has shapes {c.shape} and {E.shape}, expected (terms,) and (terms, variables)")
-        if not isinstance(c, jax.core.Tracer) and np.any(np.asarray(c) < 0):
+        if not is_traced(c) and np.any(np.asarray(c) < 0):
             raise ValueError(f"{name} has a negative coefficient, so it is no posynomial: use minimize")
         read.append((c, E))
     dtype = working_dtype(given)

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._control import gate, scan
-from ipmjax._frontends.calls import Function
-from ipmjax._frontends.inputs import as_real, as_vector, cast
+from ipmjax._backend.control import gate, scan
+from ipmjax._backend.unstable import is_traced
 from ipmjax._frontends.minimize import state_problem
-from ipmjax._frontends.solve import Options, choose_method, keeps_derivatives, raise_on_failure, read_tol, solve
-from ipmjax._methods.feasible import PHASE_ONE_MU, phase_one_failure
-from ipmjax._methods.method import Method, Request
+from ipmjax._inputs.arrays import as_real, as_vector, cast
+from ipmjax._inputs.calls import Function
+from ipmjax._iteration.feasible import PHASE_ONE_MU, phase_one_failure
+from ipmjax._iteration.method import Method, Request
 from ipmjax._problems.nearest import NearestProblem
 from ipmjax._solution import Solution, Status
+from ipmjax._solve import Options, choose_method, keeps_derivatives, raise_on_failure, read_tol, solve
 
 
 def central_path(
@@ -41,9 +42,7 @@ def central_path(
     """
     problem, x, layout = state_problem(f, x0, args, ineq, eq, bounds, soc, psd)
     levels = as_vector("mus", as_real("mus", mus))
-    if not levels.size or (
-        not isinstance(levels, jax.core.Tracer) and not np.all(np.isfinite(levels) & (np.asarray(levels) > 0))
-    ):
+    if not levels.size or (not is_traced(levels) and not np.all(np.isfinite(levels) & (np.asarray(levels) > 0))):
         raise ValueError(f"mus must be one or more finite numbers above 0, got {mus}")
     method = choose_method(problem, method)
     if not method._follows_central_path:

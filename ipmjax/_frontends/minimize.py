@@ -4,14 +4,14 @@ from typing import Any
 
 from jax import Array
 
-from ipmjax._frontends.calls import Function, call_constraint, call_scalar
-from ipmjax._frontends.layout import TreeLayout
-from ipmjax._frontends.solve import Options, solve
-from ipmjax._frontends.trees import read_bounds, read_point
-from ipmjax._methods.method import Method
+from ipmjax._analysis.traced import trace, trace_varying
+from ipmjax._inputs.calls import Function, call_constraint, call_scalar
+from ipmjax._inputs.layout import TreeLayout
+from ipmjax._inputs.trees import read_bounds, read_point
+from ipmjax._iteration.method import Method
 from ipmjax._problems.functions import FunctionProblem
 from ipmjax._solution import Duals, Solution
-from ipmjax._tracing.traced import trace, trace_varying
+from ipmjax._solve import Options, solve
 
 
 def minimize(

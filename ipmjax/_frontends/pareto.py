@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._control import gate
-from ipmjax._frontends.calls import Function, call_constraint, call_scalar
-from ipmjax._frontends.inputs import as_real, cast
+from ipmjax._analysis.traced import trace
+from ipmjax._backend.control import gate
+from ipmjax._backend.unstable import is_traced
 from ipmjax._frontends.minimize import minimize
-from ipmjax._frontends.solve import keeps_derivatives, raise_on_failure
-from ipmjax._frontends.trees import flatten, read_point
-from ipmjax._methods.method import Method
+from ipmjax._inputs.arrays import as_real, cast
+from ipmjax._inputs.calls import Function, call_constraint, call_scalar
+from ipmjax._inputs.trees import flatten, read_point
+from ipmjax._iteration.method import Method
 from ipmjax._solution import Solution
-from ipmjax._tracing.traced import trace
+from ipmjax._solve import keeps_derivatives, raise_on_failure
 
 
 def pareto_front(
@@ -54,7 +55,7 @@ def pareto_front(
     count, table = len(jax.eval_shape(evaluate, x)), as_real("weights", weights)
     if table.ndim != 2 or table.shape[1] != count:
         raise ValueError(f"weights has shape {table.shape}, expected (points, {count}): one column for each objective")
-    if not isinstance(table, jax.core.Tracer) and np.any(np.asarray(table) < 0):
+    if not is_traced(table) and np.any(np.asarray(table) < 0):
         raise ValueError("weights has a negative entry, expected all >= 0: negate an objective to maximise it")
     options: dict[str, Any] = dict(method=method, tol=tol, max_steps=max_steps, smoothing=smoothing)
 

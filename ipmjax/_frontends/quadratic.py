@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._frontends.inputs import as_real, as_vector, cast, working_dtype
-from ipmjax._frontends.layout import TreeLayout
-from ipmjax._frontends.solve import Options, check_memory, solve
-from ipmjax._frontends.trees import Shape, read_bound
-from ipmjax._methods.method import Method
+from ipmjax._inputs.arrays import as_real, as_vector, cast, working_dtype
+from ipmjax._inputs.layout import TreeLayout
+from ipmjax._inputs.trees import Shape, read_bound
+from ipmjax._iteration.method import Method
 from ipmjax._methods.predictor_corrector import PredictorCorrector
 from ipmjax._problems.quadratic import QuadraticProblem
 from ipmjax._solution import Duals, Solution
+from ipmjax._solve import Options, check_memory, solve
 
 
 def solve_qp(

@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import gate, select, while_loop
-from ipmjax._frontends.calls import Function, call_constraint
+from ipmjax._analysis.traced import trace
+from ipmjax._backend.control import gate, select, while_loop
+from ipmjax._backend.unstable import is_traced
 from ipmjax._frontends.minimize import minimize
-from ipmjax._frontends.solve import keeps_derivatives, raise_on_failure, read_tol
-from ipmjax._frontends.trees import flatten, read_bounds, read_point
-from ipmjax._methods.method import first_status
+from ipmjax._inputs.calls import Function, call_constraint
+from ipmjax._inputs.trees import flatten, read_bounds, read_point
+from ipmjax._iteration.method import first_status
 from ipmjax._methods.primal_dual import PrimalDual
 from ipmjax._problems.problem import INFINITY
 from ipmjax._solution import Duals, Solution, Status
-from ipmjax._tracing.traced import trace
+from ipmjax._solve import keeps_derivatives, raise_on_failure, read_tol
 
 
 class QuasiconvexDuals(Duals):
@@ -104,7 +105,7 @@ def _read_interval(interval: Any, like: Array) -> tuple[Array, Array]:
     ends, _ = read_point("interval", interval)
     ends = jax.lax.stop_gradient(ends.astype(like.dtype))
     leaves = jax.tree.leaves(interval)
-    concrete = not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    concrete = not any(is_traced(leaf) for leaf in leaves)
     if len(ends) != 2 or (concrete and not -INFINITY < interval[0] < interval[1] < INFINITY):
         raise ValueError(f"interval must be a finite pair (low, high) with low < high, got {interval!r}")
     return ends[0], ends[1]

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._backend.linalg import Cholesky, add_diagonal, cholesky, gram, matmul, row_sums, scale_rows
 from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
 from ipmjax._kkt.schur import Schur, factor_schur
-from ipmjax._linalg import Cholesky, add_diagonal, cholesky, gram, matmul, row_sums, scale_rows
 from ipmjax._rows import Rows
 
 

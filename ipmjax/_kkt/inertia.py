@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import all_finite, do_while, while_loop
+from ipmjax._backend.control import all_finite, do_while, while_loop
+from ipmjax._backend.linalg import largest, positive_or
+from ipmjax._backend.precision import by_precision, eps, huge
 from ipmjax._kkt.matrices import Factor
 from ipmjax._kkt.system import Step, System
-from ipmjax._linalg import by_precision, eps, huge, largest, positive_or
 
 _INVERSE_ITERATIONS = 60
 

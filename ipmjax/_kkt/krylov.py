@@ -9,10 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import select, while_loop
+from ipmjax._backend.control import select, while_loop
+from ipmjax._backend.linalg import positive_or
+from ipmjax._backend.precision import eps, rounding
 from ipmjax._kkt.matrices import Factor
 from ipmjax._kkt.system import Step, System
-from ipmjax._linalg import eps, positive_or, rounding
 
 _MEMORY = 12
 _RESTARTS = 3

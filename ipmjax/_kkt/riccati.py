@@ -13,8 +13,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import scan
-from ipmjax._linalg import add_diagonal, cholesky, matmul
+from ipmjax._backend.control import scan
+from ipmjax._backend.linalg import add_diagonal, cholesky, matmul
 
 _UNROLLED_WIDTH = 6
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._linalg import Cholesky, add_diagonal, cholesky, eps
+from ipmjax._backend.linalg import Cholesky, add_diagonal, cholesky
+from ipmjax._backend.precision import eps
 
 
 class Schur(NamedTuple):

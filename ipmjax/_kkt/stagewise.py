@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._backend.linalg import add_diagonal, gram, reshape, row_sums, scale_rows
+from ipmjax._backend.precision import by_precision
 from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
 from ipmjax._kkt.riccati import Riccati, each, factor_riccati
 from ipmjax._kkt.schur import Schur, factor_schur
-from ipmjax._linalg import add_diagonal, by_precision, gram, reshape, row_sums, scale_rows
 from ipmjax._rows import Rows
 
 

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import do_while, select
+from ipmjax._backend.control import do_while, select
+from ipmjax._backend.linalg import largest
+from ipmjax._backend.precision import huge
 from ipmjax._kkt.matrices import Factor, Hessian, Jacobian
-from ipmjax._linalg import huge, largest
 
 
 class Step(NamedTuple):

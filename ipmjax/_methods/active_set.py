@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import all_finite, select
+from ipmjax._backend.control import all_finite, select
+from ipmjax._backend.linalg import add_diagonal, cholesky, largest
+from ipmjax._backend.precision import by_precision, eps, huge
+from ipmjax._iteration.equilibrated import Equilibrated, require_quadratic
+from ipmjax._iteration.method import Method, Progress, Ray, Request, first_status
 from ipmjax._kkt.system import Step
-from ipmjax._linalg import add_diagonal, by_precision, cholesky, eps, huge, largest
-from ipmjax._methods.equilibrated import Equilibrated, require_quadratic
-from ipmjax._methods.method import Method, Progress, Ray, Request, first_status
 from ipmjax._problems.problem import Point, Problem
 from ipmjax._solution import Status
 

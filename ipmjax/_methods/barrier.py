@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._linalg import largest
-from ipmjax._methods.feasible import FeasibleRun
-from ipmjax._methods.method import Method, Request, check_choice, check_setting
-from ipmjax._methods.newton import State
+from ipmjax._backend.linalg import largest
+from ipmjax._iteration.feasible import FeasibleRun
+from ipmjax._iteration.method import Method, Request, check_choice, check_setting
+from ipmjax._iteration.newton import State
 from ipmjax._problems.problem import Problem
 
 

@@ -6,12 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import select
-from ipmjax._linalg import eps, largest, positive_or
-from ipmjax._methods.line_search import boundary_length
-from ipmjax._methods.method import Method, Request, check_choice, check_setting
-from ipmjax._methods.newton import NewtonRun, State
-from ipmjax._methods.starts import interior_start
+from ipmjax._backend.control import select
+from ipmjax._backend.linalg import largest, positive_or
+from ipmjax._backend.precision import eps
+from ipmjax._iteration.line_search import boundary_length
+from ipmjax._iteration.method import Method, Request, check_choice, check_setting
+from ipmjax._iteration.newton import NewtonRun, State
+from ipmjax._iteration.starts import interior_start
 from ipmjax._problems.problem import Problem
 
 _LARGEST_LOG_STEP = 2.0

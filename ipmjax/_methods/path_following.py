@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import do_while, select
-from ipmjax._linalg import huge, largest
-from ipmjax._methods.feasible import FeasibleRun, Line
-from ipmjax._methods.method import Method, Request, check_choice, check_setting
-from ipmjax._methods.newton import Newton, State
+from ipmjax._backend.control import do_while, select
+from ipmjax._backend.linalg import largest
+from ipmjax._backend.precision import huge
+from ipmjax._iteration.feasible import FeasibleRun, Line
+from ipmjax._iteration.method import Method, Request, check_choice, check_setting
+from ipmjax._iteration.newton import Newton, State
 from ipmjax._problems.problem import Problem
 
 

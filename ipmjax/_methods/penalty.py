@@ -10,11 +10,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._linalg import eps, huge, largest
-from ipmjax._methods.method import Method, Request, check_setting
-from ipmjax._methods.newton import NewtonRun, State
-from ipmjax._methods.scaled import Model, Scaled
-from ipmjax._methods.starts import first_x
+from ipmjax._backend.linalg import largest
+from ipmjax._backend.precision import eps, huge
+from ipmjax._iteration.method import Method, Request, check_setting
+from ipmjax._iteration.newton import NewtonRun, State
+from ipmjax._iteration.scaled import Model, Scaled
+from ipmjax._iteration.starts import first_x
 from ipmjax._problems.problem import Problem
 
 

@@ -13,16 +13,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._backend.control import all_finite, do_while, scan, select, when
+from ipmjax._backend.linalg import largest, positive_or
+from ipmjax._backend.precision import by_precision, eps, huge
 from ipmjax._cones.product import Scalings
 from ipmjax._cones.semidefinite import Semidefinite
-from ipmjax._control import all_finite, do_while, scan, select, when
+from ipmjax._iteration.equilibrated import Assessment, Equilibrated, require_quadratic
+from ipmjax._iteration.line_search import boundary_length
+from ipmjax._iteration.method import RUNNING, Method, Progress, Ray, Request, first_status
 from ipmjax._kkt.krylov import solve_exactly
 from ipmjax._kkt.matrices import Factor, Jacobian
 from ipmjax._kkt.system import Step, System
-from ipmjax._linalg import by_precision, eps, huge, largest, positive_or
-from ipmjax._methods.equilibrated import Assessment, Equilibrated, require_quadratic
-from ipmjax._methods.line_search import boundary_length
-from ipmjax._methods.method import RUNNING, Method, Progress, Ray, Request, first_status
 from ipmjax._problems.problem import Point, Problem
 from ipmjax._solution import Status
 

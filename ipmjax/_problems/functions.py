@@ -3,9 +3,9 @@
 import jax
 from jax import Array
 
+from ipmjax._analysis.traced import Traced
 from ipmjax._kkt.dense import Dense
 from ipmjax._problems.problem import Problem
-from ipmjax._tracing.traced import Traced
 
 
 def jacobian_by_shape(function: Traced, outputs: int, x: Array, *others: Array) -> Array:

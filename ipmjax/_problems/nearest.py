@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._backend.linalg import finite_or_zero
 from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
-from ipmjax._linalg import finite_or_zero
 from ipmjax._problems.problem import Problem
 
 

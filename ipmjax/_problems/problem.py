@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._backend.control import gate
+from ipmjax._backend.sharding import vary, varying_axes
 from ipmjax._cones.product import Cones
-from ipmjax._control import gate, vary, varying_axes
 from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
 from ipmjax._rows import Rows
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import gate
+from ipmjax._backend.control import gate
+from ipmjax._backend.linalg import finite_or_zero
 from ipmjax._kkt.dense import Dense
-from ipmjax._linalg import finite_or_zero
 from ipmjax._problems.problem import Problem
 
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._analysis.traced import Traced
+from ipmjax._backend.linalg import reshape
 from ipmjax._kkt.stagewise import StageHessian, StageJacobian, join, split_stages
-from ipmjax._linalg import reshape
 from ipmjax._problems.functions import jacobian_by_shape
 from ipmjax._problems.problem import Problem
-from ipmjax._tracing.traced import Traced
 
 
 class Sizes(eqx.Module):

@@ -10,15 +10,15 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from ipmjax._control import select
-from ipmjax._linalg import by_precision
-from ipmjax._methods.line_search import Filter, boundary_length
-from ipmjax._methods.method import Method, Progress, Request, check_setting, first_status
+from ipmjax._backend.control import select
+from ipmjax._backend.precision import by_precision
+from ipmjax._iteration.line_search import Filter, boundary_length
+from ipmjax._iteration.method import Method, Progress, Request, check_setting, first_status
+from ipmjax._iteration.starts import interior_start
 from ipmjax._methods.primal_dual.directions import Directions
 from ipmjax._methods.primal_dual.review import Review
 from ipmjax._methods.primal_dual.search import Search
 from ipmjax._methods.primal_dual.state import Restoration, State
-from ipmjax._methods.starts import interior_start
 from ipmjax._problems.problem import Point, Problem
 from ipmjax._solution import Status
 

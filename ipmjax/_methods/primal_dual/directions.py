@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._backend.control import select
+from ipmjax._backend.linalg import largest
+from ipmjax._backend.precision import by_precision, eps
 from ipmjax._cones.product import Scalings
-from ipmjax._control import select
+from ipmjax._iteration.line_search import boundary_length
 from ipmjax._kkt.inertia import Convexified, convexify, negative_curvature
 from ipmjax._kkt.system import Step
-from ipmjax._linalg import by_precision, eps, largest
-from ipmjax._methods.line_search import boundary_length
 from ipmjax._methods.primal_dual.state import Direction, Part, State
 
 _SLIGHT_BEND = 0.1

@@ -3,13 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import select, when
+from ipmjax._backend.control import select, when
+from ipmjax._backend.linalg import largest, positive_or
+from ipmjax._backend.precision import by_precision, eps
+from ipmjax._iteration.line_search import Filter, Measures
+from ipmjax._iteration.method import Progress, first_status
+from ipmjax._iteration.scaled import Errors
 from ipmjax._kkt.inertia import Convexified
-from ipmjax._linalg import by_precision, eps, largest, positive_or
-from ipmjax._methods.line_search import Filter, Measures
-from ipmjax._methods.method import Progress, first_status
 from ipmjax._methods.primal_dual.state import Direction, Part, Restoration, State
-from ipmjax._methods.scaled import Errors
 from ipmjax._solution import Status
 
 _MOST_FAILURES = 5

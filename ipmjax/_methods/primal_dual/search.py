@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._backend.linalg import positive_or
+from ipmjax._backend.precision import eps
+from ipmjax._iteration.line_search import FilterTest, Measures, armijo, backtrack
+from ipmjax._iteration.scaled import Scaled
 from ipmjax._kkt.inertia import Convexified
-from ipmjax._linalg import eps, positive_or
-from ipmjax._methods.line_search import FilterTest, Measures, armijo, backtrack
 from ipmjax._methods.primal_dual.state import Direction, Part, State
-from ipmjax._methods.scaled import Scaled
 
 
 class Search(Part):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import select
-from ipmjax._methods.line_search import Filter
-from ipmjax._methods.method import Progress
-from ipmjax._methods.scaled import Model, Scaled
+from ipmjax._backend.control import select
+from ipmjax._iteration.line_search import Filter
+from ipmjax._iteration.method import Progress
+from ipmjax._iteration.scaled import Model, Scaled
 
 _DAMPING = 1e-5
 

@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._control import all_finite, call_on_mesh, gate, select, solver_settings, vary, varying_axes
+from ipmjax._backend.control import all_finite, gate, select, solver_settings
+from ipmjax._backend.precision import by_precision
+from ipmjax._backend.sharding import call_on_mesh, vary, varying_axes
+from ipmjax._backend.unstable import is_traced
 from ipmjax._derivative import differentiable, with_derivative_of
-from ipmjax._frontends.inputs import cast
-from ipmjax._frontends.layout import Layout
-from ipmjax._frontends.trees import Shape
-from ipmjax._linalg import by_precision
-from ipmjax._methods.driver import Outcome, Settings, run
-from ipmjax._methods.method import Method, Request, WarmStart
+from ipmjax._inputs.arrays import cast
+from ipmjax._inputs.layout import Layout
+from ipmjax._inputs.trees import Shape
+from ipmjax._iteration.driver import Outcome, Settings, run
+from ipmjax._iteration.method import Method, Request, WarmStart
 from ipmjax._methods.predictor_corrector import PredictorCorrector
 from ipmjax._methods.primal_dual import PrimalDual
 from ipmjax._problems.problem import Problem
@@ -44,7 +46,7 @@ def solve(problem: Problem, x0: Array, layout: Layout, options: Options, mu: Arr
     settings = read_settings(problem, x0, options)
     request = Request(x0, read_tol(options.tol, x0), mu)
     smoothing: Array | None = read_scalar("smoothing", options.smoothing, x0.dtype, positive=False)
-    if not isinstance(options.smoothing, jax.core.Tracer) and options.smoothing == 0:
+    if not is_traced(options.smoothing) and options.smoothing == 0:
         smoothing = None
     warm_start = options.warm_start
     if warm_start is not None:
@@ -103,7 +105,7 @@ def read_scalar(name: str, value: Any, dtype: np.dtype, positive: bool) -> Array
     real = isinstance(value, numbers.Real) or (eqx.is_array(value) and not jnp.iscomplexobj(value))
     if isinstance(value, bool) or not real or np.ndim(value):
         raise TypeError(f"{name} must be a real scalar, got {value!r}")
-    if not isinstance(value, jax.core.Tracer) and not (0 < float(value) < np.inf or (value == 0 and not positive)):
+    if not is_traced(value) and not (0 < float(value) < np.inf or (value == 0 and not positive)):
         raise ValueError(f"{name} must be finite and {'above' if positive else 'at least'} 0, got {value}")
     return cast(value, dtype)
 

@@ -6,10 +6,10 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend import core
 
-from ipmjax._batching.jaxprs import opened
-from ipmjax._batching.rules import SIMPLE
+from ipmjax._backend.batching.rules import SIMPLE
+from ipmjax._backend.jaxprs import opened
+from ipmjax._backend.unstable import is_literal
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
@@ -52,7 +52,7 @@ class Listing:
         jaxpr = opened(program)
         numbers = dict(zip(jaxpr.invars, inputs, strict=True))
         numbers.update(zip(jaxpr.constvars, map(self._constant, getattr(program, "consts", ())), strict=True))
-        number = lambda atom: self._literal(atom) if isinstance(atom, core.Literal) else numbers[atom]
+        number = lambda atom: self._literal(atom) if is_literal(atom) else numbers[atom]
         for equation in jaxpr.eqns:
             numbers.update(zip(equation.outvars, self._add(equation, list(map(number, equation.invars))), strict=True))
         return list(map(number, jaxpr.outvars))

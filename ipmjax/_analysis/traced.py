@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
-from ipmjax._control import vary, varying_axes
-from ipmjax._tracing.degree import polynomial_degree
+from ipmjax._analysis.degree import polynomial_degree
+from ipmjax._backend import unstable
+from ipmjax._backend.sharding import vary, varying_axes
+from ipmjax._backend.unstable import is_literal, is_traced
 
 T = TypeVar("T")
 
@@ -25,7 +26,7 @@ T = TypeVar("T")
 class _Program:
     """A jaxpr that compares by its operations."""
 
-    def __init__(self, jaxpr: core.Jaxpr, origin: Hashable) -> None:
+    def __init__(self, jaxpr: Any, origin: Hashable) -> None:
         self.jaxpr = jaxpr
         self._key = _describe(jaxpr, origin)
         self._hash = hash(self._key)
@@ -46,7 +47,7 @@ class Traced(eqx.Module):
     program: _Program = eqx.field(static=True)
 
     def __call__(self, *inputs: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, (), *inputs, *self.constants)[0]
+        return unstable.evaluate(self.program.jaxpr, *inputs, *self.constants)[0]
 
     @property
     def degree(self) -> float:
@@ -61,12 +62,12 @@ def trace(function: Callable[..., Array], origin: Any, *examples: Array) -> Trac
     jaxpr, constants = closed.jaxpr, list(closed.consts)
     variables = [*closed.jaxpr.invars[-len(examples) :], *closed.jaxpr.constvars]
     # Inside `jit` a number cannot change without a new trace of the caller, and is faster left in place.
-    staged = isinstance(jnp.negative(np.float32(0)), jax.core.Tracer)
+    staged = is_traced(jnp.negative(np.float32(0)))
 
     def hoist(atom: Any) -> Any:
-        if staged or not isinstance(atom, core.Literal) or not jnp.issubdtype(jax.typeof(atom.val).dtype, jnp.floating):
+        if staged or not is_literal(atom) or not jnp.issubdtype(jax.typeof(atom.val).dtype, jnp.floating):
             return atom
-        variables.append(core.Var(atom.aval))
+        variables.append(unstable.variable_like(atom))
         constants.append(atom.val)
         return variables[-1]
 
@@ -77,7 +78,7 @@ def trace(function: Callable[..., Array], origin: Any, *examples: Array) -> Trac
         else equation.replace(invars=[hoist(atom) for atom in equation.invars])
         for equation in jaxpr.eqns
     ]
-    opened = _jaxpr_like(jaxpr, variables, jaxpr.outvars, equations)
+    opened = unstable.jaxpr_like(jaxpr, variables, jaxpr.outvars, equations)
     if varying_axes(examples):
         opened, constants = _hoist_replicated(opened, constants)
     statics = _describe([leaf for leaf in jax.tree.leaves(origin) if not eqx.is_array(leaf)], None)
@@ -92,12 +93,7 @@ def trace_varying(build: Callable[[Array], T], x: Array, others: Any) -> tuple[T
     return traced, x
 
 
-def _jaxpr_like(jaxpr: Any, inputs: list[Any], outputs: list[Any], equations: list[Any]) -> core.Jaxpr:
-    names = jaxpr.debug_info._replace(arg_names=("",) * len(inputs), result_paths=("",) * len(outputs))
-    return core.Jaxpr([], inputs, outputs, equations, jaxpr.effects, names)
-
-
-def _hoist_replicated(jaxpr: Any, constants: list[Any]) -> tuple[core.Jaxpr, list[Any]]:
+def _hoist_replicated(jaxpr: Any, constants: list[Any]) -> tuple[Any, list[Any]]:
     """Under `shard_map`, computes beforehand what every device shares, and casts it to varying.
 
     The cast's transpose sums over devices, so a failed member's gradient must be masked on this side of it.
@@ -107,16 +103,18 @@ def _hoist_replicated(jaxpr: Any, constants: list[Any]) -> tuple[core.Jaxpr, lis
     before: list[Any] = []
     after: list[Any] = []
     for equation in jaxpr.eqns:
-        inputs = [atom for atom in equation.invars if not isinstance(atom, core.Literal)]
+        inputs = [atom for atom in equation.invars if not is_literal(atom)]
         early = bool(inputs) and shared.issuperset(inputs) and not equation.effects
         (before if early else after).append(equation)
         if early and equation.primitive.name != "pvary":
             shared.update(equation.outvars)
     needed = [atom for equation in after for atom in equation.invars] + list(jaxpr.outvars)
-    used = {atom for atom in needed if not isinstance(atom, core.Literal)}
+    used = {atom for atom in needed if not is_literal(atom)}
     kept = [v for v in [*held, *(v for equation in before for v in equation.outvars)] if v in used]
-    values = jax.core.eval_jaxpr(_jaxpr_like(jaxpr, held, kept, before), (), *constants)
-    return _jaxpr_like(jaxpr, [*jaxpr.invars[: len(jaxpr.invars) - len(held)], *kept], jaxpr.outvars, after), values
+    values = unstable.evaluate(unstable.jaxpr_like(jaxpr, held, kept, before), *constants)
+    return unstable.jaxpr_like(
+        jaxpr, [*jaxpr.invars[: len(jaxpr.invars) - len(held)], *kept], jaxpr.outvars, after
+    ), values
 
 
 class _Identity:
@@ -138,7 +136,7 @@ def _describe(value: Any, origin: Hashable) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(_describe(item, origin) for item in value)
     if isinstance(value, np.ndarray | np.generic) or hasattr(value, "val"):
-        array = np.asarray(value.val if isinstance(value, core.Literal) else value)
+        array = np.asarray(value.val if is_literal(value) else value)
         return array.shape, array.dtype, array.tobytes()
     if hasattr(value, "call_wrapped"):  # a custom derivative rule, wrapped anew by each trace
         return origin
@@ -161,7 +159,7 @@ def _rule_source(equation: Any, origin: Hashable) -> Hashable:
 def _describe_jaxpr(program: Any, origin: Hashable) -> Hashable:
     jaxpr = getattr(program, "jaxpr", program)
     numbers = {variable: k for k, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-    name = lambda atom: (atom.aval, _describe(atom, origin) if isinstance(atom, core.Literal) else numbers[atom])
+    name = lambda atom: (atom.aval, _describe(atom, origin) if is_literal(atom) else numbers[atom])
     lines: list[Hashable] = [tuple(variable.aval for variable in numbers)]
     for equation in jaxpr.eqns:
         source = _rule_source(equation, origin)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._frontends.inputs import as_real, cast
+from ipmjax._inputs.arrays import as_real, cast
 
 Function = Callable[..., Any]
 

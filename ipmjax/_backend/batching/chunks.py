@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ipmjax._batching.deferred import deferred, stacked
-from ipmjax._batching.lanes import REGISTER, in_lanes, lane_count
-from ipmjax._control import scan, solver_settings
+from ipmjax._backend.batching.deferred import deferred, stacked
+from ipmjax._backend.batching.lanes import REGISTER, in_lanes, lane_count
+from ipmjax._backend.control import scan, solver_settings
 
 _CHUNK_ENTRIES = 8192
 _LARGEST_CHUNK = 128

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
+
+from ipmjax._backend import unstable
+from ipmjax._backend.unstable import bind
 
 _ELEMENTWISE = {
     "abs", "add", "add_any", "and", "cbrt", "convert_element_type", "cos", "div", "eq", "exp", "ge", "gt",
@@ -46,7 +48,7 @@ class Value(NamedTuple):
         if not self.pending:
             return self
         if jax.__version_info__ < (0, 12):  # its XLA fuses across a barrier, but not across a call
-            return Value(set_xla_metadata(_identity(self.array), inlineable="false"))
+            return Value(unstable.never_inlined(_identity(self.array)))
         return Value(lax.optimization_barrier(self.array))
 
     def spread(self, size: int, shape: tuple[int, ...] | None = None) -> Array:
@@ -56,13 +58,6 @@ class Value(NamedTuple):
         if self.batched and own == shape:
             return self.array
         return lax.broadcast_in_dim(self.array, (*shape, size), (*range(len(own)), *[len(shape)] * self.batched))
-
-
-def bind(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        result = primitive.bind(*arrays, **primitive.get_bind_params(equation.params | changes))
-    return result if primitive.multiple_results else [result]
 
 
 def apply(equation: Any, values: Sequence[Value], size: int) -> list[Array]:

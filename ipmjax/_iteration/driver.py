@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._batching.chunks import chunk_size, chunked
-from ipmjax._control import all_finite, while_loop
-from ipmjax._linalg import finite_or_zero, largest, positive_or
-from ipmjax._methods.method import RUNNING, Method, Progress, Ray, Request, first_status
+from ipmjax._backend.batching.chunks import chunk_size, chunked
+from ipmjax._backend.control import all_finite, while_loop
+from ipmjax._backend.linalg import finite_or_zero, largest, positive_or
+from ipmjax._iteration.method import RUNNING, Method, Progress, Ray, Request, first_status
 from ipmjax._problems.problem import Activity, Point, Problem
 from ipmjax._solution import History, Residuals, Status
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._linalg import by_precision
+from ipmjax._backend.precision import by_precision
 from ipmjax._problems.problem import Activity, Point, Problem
 from ipmjax._rows import Rows
 from ipmjax._solution import Status

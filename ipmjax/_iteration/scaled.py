@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import all_finite, vary, varying_axes
+from ipmjax._backend.control import all_finite
+from ipmjax._backend.linalg import largest, positive_or
+from ipmjax._backend.precision import by_precision, eps, huge, rounding
+from ipmjax._backend.sharding import vary, varying_axes
+from ipmjax._iteration.method import Request, pair_share
 from ipmjax._kkt.inertia import irregular
 from ipmjax._kkt.matrices import Hessian, Jacobian
 from ipmjax._kkt.system import System
-from ipmjax._linalg import by_precision, eps, huge, largest, positive_or, rounding
-from ipmjax._methods.method import Request, pair_share
 from ipmjax._problems.problem import Point, Problem
 
 _SMALLEST_GRADIENT, _LARGEST_GRADIENT = 0.1, 100.0

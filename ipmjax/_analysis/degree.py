@@ -6,7 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
+
+from ipmjax._backend.unstable import is_literal
 
 _LINEAR = {
     "add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "broadcast_in_dim", "reshape", "squeeze", "expand_dims",
@@ -33,7 +34,7 @@ def polynomial_degree(jaxpr: Any, input_degrees: Sequence[float]) -> list[float]
     """A bound on the degree of each output."""
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     known = dict(zip(reversed(jaxpr.invars), reversed(input_degrees), strict=False))
-    degree = lambda atom: 0 if isinstance(atom, core.Literal) else known.get(atom, 0)
+    degree = lambda atom: 0 if is_literal(atom) else known.get(atom, 0)
     for equation in jaxpr.eqns:
         inputs = [degree(atom) for atom in equation.invars]
         if not any(inputs):
@@ -55,6 +56,6 @@ def _degree_of(equation: Any, inputs: list[float]) -> float:
     if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.floating):
         return inputs[0]
     exponent = {"square": 2, "integer_pow": equation.params.get("y")}.get(name)
-    if name == "pow" and isinstance(equation.invars[1], core.Literal):
+    if name == "pow" and is_literal(equation.invars[1]):
         exponent = np.asarray(equation.invars[1].val).tolist()
     return exponent * inputs[0] if exponent in (1, 2) else math.inf

@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import select
-from ipmjax._linalg import eps, largest
-from ipmjax._methods.method import Request
-from ipmjax._methods.scaled import Scaled
+from ipmjax._backend.control import select
+from ipmjax._backend.linalg import largest
+from ipmjax._backend.precision import eps
+from ipmjax._iteration.method import Request
+from ipmjax._iteration.scaled import Scaled
 from ipmjax._problems.problem import Point, Problem
 
 _BOUND_PUSH = 1e-2

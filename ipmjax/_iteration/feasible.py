@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._linalg import largest
-from ipmjax._methods.driver import Settings, run_one
-from ipmjax._methods.line_search import boundary_length
-from ipmjax._methods.method import RUNNING, Request, first_status
-from ipmjax._methods.newton import Newton, NewtonRun, State
+from ipmjax._backend.linalg import largest
+from ipmjax._iteration.driver import Settings, run_one
+from ipmjax._iteration.line_search import boundary_length
+from ipmjax._iteration.method import RUNNING, Request, first_status
+from ipmjax._iteration.newton import Newton, NewtonRun, State
+from ipmjax._iteration.scaled import Scaled
+from ipmjax._iteration.starts import first_x
 from ipmjax._methods.primal_dual import PrimalDual
-from ipmjax._methods.scaled import Scaled
-from ipmjax._methods.starts import first_x
 from ipmjax._problems.nearest import NearestProblem
 from ipmjax._problems.problem import Problem
 from ipmjax._solution import Status

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import select
+from ipmjax._backend.control import select
+from ipmjax._backend.linalg import largest, positive_or
+from ipmjax._backend.precision import eps
+from ipmjax._iteration.line_search import armijo, backtrack
+from ipmjax._iteration.method import RUNNING, Progress, first_status
+from ipmjax._iteration.scaled import Errors, Model, Scaled
 from ipmjax._kkt.inertia import Convexified, convexify
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._kkt.system import Step
-from ipmjax._linalg import eps, largest, positive_or
-from ipmjax._methods.line_search import armijo, backtrack
-from ipmjax._methods.method import RUNNING, Progress, first_status
-from ipmjax._methods.scaled import Errors, Model, Scaled
 from ipmjax._problems.problem import Point
 from ipmjax._solution import Status
 

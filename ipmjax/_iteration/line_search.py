@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import do_while
-from ipmjax._linalg import eps
+from ipmjax._backend.control import do_while
+from ipmjax._backend.precision import eps
 
 _FILTER_ENTRIES = 8
 _VIOLATION_MARGIN = 1e-5

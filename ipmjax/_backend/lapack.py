@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ipmjax._batching.chunks import chunked
+from ipmjax._backend.batching.chunks import chunked
 
 _GROUP_WORK = 50_000
 

@@ -5,30 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ipmjax import _lapack
-from ipmjax._control import scan
+from ipmjax._backend import lapack
+from ipmjax._backend.control import scan
 
 _UNROLLED_SIZE = 6
 _UNROLLED_TERMS = 24
 _INVERTED_SIZE = 16
-
-
-def eps(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).eps)
-
-
-def rounding(like: Array) -> float:
-    """The error that a sum may carry, relative to its terms: 3e-13 in float64 and 3e-6 in float32."""
-    return eps(like) ** 0.8
-
-
-def by_precision(like: Array, double: float, single: float) -> float:
-    return double if like.dtype == jnp.float64 else single
-
-
-def huge(like: Array) -> float:
-    """A weight that acts as infinity, and whose square is still finite."""
-    return by_precision(like, 1e60, 1e18)
 
 
 def largest(values: Array, axis: int | None = None) -> Array:
@@ -110,12 +92,12 @@ def cholesky(matrix: Array) -> Cholesky:
     """Factors a symmetric matrix. `succeeded` is false unless it is positive definite."""
     if len(matrix) <= _INVERTED_SIZE:
         return _small_cholesky(matrix)
-    lower = _lapack.cholesky(matrix.T)
+    lower = lapack.cholesky(matrix.T)
     return Cholesky(lower, jnp.diagonal(lower) ** 2)
 
 
 def _solve_lower(lower: Array, right: Array, transpose: bool) -> Array:
-    solve = _lapack.solve_lower_transposed if transpose else _lapack.solve_lower
+    solve = lapack.solve_lower_transposed if transpose else lapack.solve_lower
     return solve(lower, right.reshape(len(lower), -1)).reshape(right.shape)
 
 

@@ -13,7 +13,7 @@ from ipmjax._cones import semidefinite
 from ipmjax._cones.interface import Block
 from ipmjax._cones.nonnegative import Nonnegative
 from ipmjax._cones.second_order import SecondOrder
-from ipmjax._frontends.trees import Shape, flatten
+from ipmjax._inputs.trees import Shape, flatten
 from ipmjax._rows import Rows
 from ipmjax._solution import Duals
 

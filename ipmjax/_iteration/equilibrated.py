@@ -9,22 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._control import all_finite, repeat
+from ipmjax._backend.control import all_finite, repeat
+from ipmjax._backend.linalg import add_diagonal, cholesky, diagonal_of, largest, positive_or, row_sums
+from ipmjax._backend.precision import by_precision, eps, rounding
+from ipmjax._iteration.method import Request, first_status, pair_share
 from ipmjax._kkt.dense import Dense
 from ipmjax._kkt.matrices import Jacobian
 from ipmjax._kkt.system import Step, System
-from ipmjax._linalg import (
-    add_diagonal,
-    by_precision,
-    cholesky,
-    diagonal_of,
-    eps,
-    largest,
-    positive_or,
-    rounding,
-    row_sums,
-)
-from ipmjax._methods.method import Request, first_status, pair_share
 from ipmjax._problems.problem import Point, Problem
 from ipmjax._solution import Status
 

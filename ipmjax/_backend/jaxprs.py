@@ -3,12 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jax import lax
-from jax.extend import core
-
-_EXPORTED = [value for module in (core.primitives, lax, lax.linalg) for value in vars(module).values()]
-_STANDARD = {value.name for value in _EXPORTED if isinstance(value, core.Primitive)}
-_STANDARD |= {"platform_index", "random_unwrap", "random_wrap"}
+from ipmjax._backend import unstable
+from ipmjax._backend.unstable import is_literal
 
 
 def opened(program: Any) -> Any:
@@ -16,20 +12,20 @@ def opened(program: Any) -> Any:
 
 
 def variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
+    return [atom for atom in atoms if not is_literal(atom)]
 
 
 def all_equations(program: Any) -> Iterator[Any]:
     """Those of loops, branches and calls too."""
     for equation in opened(program).eqns:
         yield equation
-        for inner in core.jaxprs_in_params(equation.params):
+        for inner in unstable.inner_jaxprs(equation):
             yield from all_equations(inner)
 
 
 def is_standard(program: Any) -> bool:
     """Whether it has only JAX's own pure operations: no callback, `custom_vmap` or other library's primitive."""
-    return all(equation.primitive.name in _STANDARD for equation in all_equations(program))
+    return all(equation.primitive.name in unstable.standard_primitives() for equation in all_equations(program))
 
 
 def reached(program: Any, flags: Sequence[bool]) -> list[bool]:
@@ -39,4 +35,4 @@ def reached(program: Any, flags: Sequence[bool]) -> list[bool]:
     for equation in jaxpr.eqns:
         if not marked.isdisjoint(variables(equation.invars)):
             marked.update(equation.outvars)
-    return [not isinstance(atom, core.Literal) and atom in marked for atom in jaxpr.outvars]
+    return [not is_literal(atom) and atom in marked for atom in jaxpr.outvars]

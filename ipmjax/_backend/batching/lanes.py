@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ipmjax._batching import rules
-from ipmjax._batching.jaxprs import all_equations, is_standard, opened, reached
-from ipmjax._batching.listing import Listing
-from ipmjax._batching.rules import Value
+from ipmjax._backend.batching import rules
+from ipmjax._backend.batching.listing import Listing
+from ipmjax._backend.batching.rules import Value
+from ipmjax._backend.jaxprs import all_equations, is_standard, opened, reached
+from ipmjax._backend.unstable import bind
 
 REGISTER = 8  # lanes come in multiples of this
 _MOST_LANES = 104
@@ -75,7 +76,7 @@ class _Interpreter:
             shape, axis = equation.params["shape"], equation.params["dimension"]
             return [Value(np.indices(shape, equation.params["dtype"])[axis], False)]
         if not any(value.batched for value in values):
-            return [Value(array, False) for array in rules.bind(equation, *(value.array for value in values))]
+            return [Value(array, False) for array in bind(equation, *(value.array for value in values))]
         if name == "while":
             return self._while(equation.params, values)
         if name == "scan":

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._frontends.inputs import as_real, cast, is_number_list, working_dtype
+from ipmjax._backend.unstable import is_traced
+from ipmjax._inputs.arrays import as_real, cast, is_number_list, working_dtype
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +92,7 @@ def _looks_like_pairs(bounds: Any, shape: Shape) -> bool:
 
 
 def _reads_both_ways(bounds: Any) -> bool:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(bounds)):
+    if any(is_traced(leaf) for leaf in jax.tree.leaves(bounds)):
         return type(bounds) is list
     widths = np.diff(np.asarray(bounds, float), axis=1)
     return bool(np.all(widths >= 0) and np.any(widths > 0))

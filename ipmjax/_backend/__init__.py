@@ -1,0 +1,1 @@
+"""Everything that depends on JAX or on the machine: loops, batching, kernels and precision."""

@@ -1,0 +1,50 @@
+"""Keeps the types that meshes and `shard_map` give to arrays consistent."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def call_on_mesh(function: Callable[..., T], *arguments: Any) -> T:
+    """Enters the mesh of explicitly sharded arguments if the user has not, and puts the others on it.
+
+    JAX cannot join arrays that have a mesh with arrays that have none.
+    """
+    mesh_of = lambda leaf: jax.typeof(leaf).sharding.mesh
+    mesh = next((mesh for mesh in map(mesh_of, jax.tree.leaves(arguments)) if mesh.explicit_axes), None)
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return function(*arguments)
+    with jax.sharding.use_abstract_mesh(mesh):
+        replicate = lambda leaf: jax.sharding.reshard(leaf, jax.P()) if mesh_of(leaf).empty else leaf
+        return function(*jax.tree.map(replicate, arguments))
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The `shard_map` axes along which some leaf differs from device to device."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """Marks every leaf as varying along `axes`. This moves no data."""
+
+    def cast(leaf: Array) -> Array:
+        missing = axes - varying_axes(leaf)
+        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def loop_carry(initial: T, body: Callable[[T], Any]) -> tuple[T, frozenset[Any]]:
+    """Under `shard_map` a loop's carry must start with the varying axes that its body gives it."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return initial, frozenset()
+    initial = vary(initial, axes := varying_axes(initial))
+    if axes != frozenset(jax.sharding.get_abstract_mesh().manual_axes):
+        axes |= varying_axes(jax.eval_shape(body, initial))
+    return vary(initial, axes), axes

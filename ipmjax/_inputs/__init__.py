@@ -1,0 +1,1 @@
+"""Reads what users pass, and refuses what is wrong or ambiguous."""
