@@ -15,11 +15,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from ipmjax._backend import precision
 from ipmjax._backend.batching.chunks import chunk_size, chunked
 from ipmjax._backend.control import all_finite, gate, solver_settings
-from ipmjax._backend.linalg import finite_or_zero, largest, positive_or
-from ipmjax._backend.precision import by_precision, eps, huge
+from ipmjax._backend.linalg import finite_or_zero, geometric_mean, positive_or
+from ipmjax._backend.precision import eps, huge
 from ipmjax._cones.product import Frames
+from ipmjax._iteration.accuracy import Scales
 from ipmjax._kkt.inertia import convexify
 from ipmjax._kkt.krylov import solve_exactly
 from ipmjax._kkt.matrices import Hessian, Jacobian
@@ -39,20 +41,24 @@ class Anchor(NamedTuple):
     clean_slack: Array
     clean_dual: Array
     on: Array
+    scales: Scales
 
 
 class _Constants(NamedTuple):
     problem: Problem
     mu: Array | None
     point: Point
+    scales: Scales
 
 
-def differentiable(problem: Problem, point: Point, mu: Array | None, usable: Array) -> tuple[Array, Array, Array]:
+def differentiable(
+    problem: Problem, point: Point, scales: Scales, mu: Array | None, usable: Array
+) -> tuple[Array, Array, Array]:
     """x, the multipliers and the objective at a solved `point`, as functions of `problem` and `mu`.
 
     The derivatives are zero unless `usable`. Gating the inputs keeps NaN out of a gradient that a batch shares.
     """
-    constants = lax.stop_gradient(_Constants(problem, mu, point))
+    constants = lax.stop_gradient(_Constants(problem, mu, point, scales))
     problem, mu = problem.gated(usable), gate(usable, mu)
     solution = _implicit(problem, mu, constants)
     objective = _optimal_value(problem, solution) if mu is None else problem.evaluate(solution.primal)[0]
@@ -122,9 +128,11 @@ def _implicit_jvp(primals: tuple[Problem, Array | None, _Constants], tangents: A
         def solve(transposed: bool, _: Any, right: Array) -> Array:
             return chunked(functools.partial(_solve, transposed), size)((constants.problem, anchor), part(right)).joined
 
-        tangent = lax.custom_linear_solve(
+        # JAX cannot differentiate a linear solve whose right-hand side is constant, in either direction.
+        one = 1 + 0 * _moved(solution.joined)
+        tangent = one * lax.custom_linear_solve(
             lambda vector: derivative(part(vector)).joined,
-            -change.joined,
+            -one * change.joined,
             solve=functools.partial(solve, False),
             transpose_solve=functools.partial(solve, True),
         )
@@ -150,8 +158,7 @@ def _shielded(problem: Problem, mu: Array | None, constants: _Constants) -> Step
 
 def _conditions(problem: Problem, mu: Array | None, anchor: Anchor, solution: Step) -> Step:
     x, dual = solution
-    (objective, values), pullback = jax.vjp(problem.values, x)
-    (stationarity,) = pullback((jnp.ones_like(objective), -dual))
+    stationarity, values = problem.lagrangian_gradient(x, dual), problem.values(x)[1]
     cones = problem.activity_of(anchor.on, anchor.on).cones
     # Values come from the anchor and derivatives from the functions.
     slack = anchor.clean_slack + _moved(jnp.where(anchor.on, values, 0))
@@ -165,15 +172,16 @@ def _matrices(problem: Problem, x: Array, dual: Array, on: Array) -> tuple[Hessi
     return hessian, Jacobian(problem.jacobian(x).scale_rows(on[:general].astype(x.dtype)), problem.rows)
 
 
-def _anchor(problem: Problem, mu: Array | None, point: Point) -> Anchor:
+def _anchor(problem: Problem, mu: Array | None, point: Point, scales: Scales) -> Anchor:
     (x, slack, dual), rows = point, problem.rows
     (_, general), gradient = jax.value_and_grad(problem.evaluate, has_aux=True)(x)
     on, free, cones = problem.activity(x, general)
     hessian, jacobian = _matrices(problem, x, dual, on)
 
     # A slack and its multiplier are compared in a unit that no rescaling of f or of the row changes.
-    slope = largest(jnp.where(free, gradient, 0)) / jnp.maximum(1, largest(x))
-    unit = jacobian.squares().apply(1 / positive_or(jnp.maximum(hessian.row_sizes(), slope), 1))
+    sizes = positive_or(scales.variables, 1)
+    slope = jnp.maximum(jnp.where(free, jnp.abs(gradient), 0), scales.objective / sizes)
+    unit = jacobian.squares().apply(sizes / positive_or(jnp.maximum(hessian.magnitudes().apply(sizes), slope), 1))
     unit = positive_or(cones.pool(jnp.max, unit), 1)
     frames = cones.decompose(slack - unit * dual)[1]
     slacks, duals = (frames.eigenvalues(vector) for vector in (slack, unit * dual))
@@ -187,9 +195,9 @@ def _anchor(problem: Problem, mu: Array | None, point: Point) -> Anchor:
     held = jnp.asarray(rows.mask(rows.eq))
     if rows.has_lower and rows.has_upper:
         pushed_down = dual[rows.upper] > 0
-        held |= jacobian.extend(jnp.zeros(rows.general, bool), ~free & ~pushed_down, ~free & pushed_down)
+        held |= rows.extend(jnp.zeros(rows.general, bool), ~free & ~pushed_down, ~free & pushed_down)
     clean = cones.keep(clean_slack, (~held).astype(x.dtype)), cones.keep(clean_dual, held.astype(x.dtype))
-    return Anchor(x, dual, *clean, on | held)
+    return Anchor(x, dual, *clean, on | held, Scales(sizes, scales.objective))
 
 
 def _linearised_pairs(problem: Problem, anchor: Anchor) -> tuple[Frames, Array, Array]:
@@ -211,19 +219,18 @@ def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> 
     jacobian = jacobian.rotate(frames.rotate)
 
     # Each variable's curvature and each row's compliance set the scale of its regularisation.
-    curvature = hessian.row_sizes()
-    counted = curvature > eps(like) * largest(curvature)
-    typical = jnp.exp(
-        jnp.sum(jnp.log(jnp.where(counted, curvature, 1))) / jnp.maximum(1, jnp.sum(counted, dtype=like.dtype))
-    )
-    curvature = jnp.where(counted, jnp.maximum(curvature, 1e-3 * typical), typical)
+    sizes = anchor.scales.variables
+    stiffness = sizes * hessian.magnitudes().apply(sizes)
+    counted = stiffness > eps(like) * anchor.scales.objective
+    typical = positive_or(geometric_mean(jnp.where(counted, stiffness, 0)), positive_or(anchor.scales.objective, 1))
+    curvature = jnp.where(counted, jnp.maximum(stiffness, 1e-3 * typical), typical) / sizes / sizes
     compliance = positive_or(jacobian.squares().apply(1 / curvature), 1)
-    a = jnp.maximum(a, b / compliance * by_precision(like, 1e-30, 1e-12))
+    a = jnp.maximum(a, b / compliance * precision.LEAST_PAIR_RATIO(like))
     weights = b / a
-    relative = jnp.where(rows.mask(rows.eq), by_precision(like, 1e-4, 1e-2), by_precision(like, 1e-9, 1e-4))
+    relative = jnp.where(rows.mask(rows.eq), precision.DERIVATIVE_EQUALITY(like), precision.DERIVATIVE_INEQUALITY(like))
     system = System(hessian, jacobian, jnp.zeros_like(like), weights, relative.astype(like.dtype) * compliance)
-    give = by_precision(like, 1e-8, 1e-3) * compliance  # for dependent equalities, and in the factor alone
-    factor = convexify(system, jnp.zeros((), like.dtype), by_precision(like, 1e-11, 1e-5), give, curvature).factor
+    give = precision.DERIVATIVE_DEPENDENT(like) * compliance  # for dependent equalities, and in the factor alone
+    factor = convexify(system, jnp.zeros((), like.dtype), precision.DERIVATIVE_SHIFT(like), give, curvature).factor
 
     bottom = frames.rotate(right.dual)
     units = Step(curvature**-0.5, (compliance + weights) ** -0.5)

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._backend.unstable import is_traced
+from ipmjax._backend.unstable import constant_value, is_traced
 from ipmjax._frontends.minimize import minimize
 from ipmjax._frontends.quadratic import solve_qp
 from ipmjax._inputs.calls import Function
+from ipmjax._inputs.options import Options, check_flag
 from ipmjax._inputs.trees import Shape, read_bounds, read_point
 from ipmjax._iteration.method import Method
 from ipmjax._solution import Solution
-from ipmjax._solve import Options
 
 _LEAST_CURVATURE = 1e-3
 _LEAST_MARGIN = 1e-3
@@ -68,6 +68,7 @@ class Layer(eqx.Module):
     bounds: Function | None
     _x0: _Constant = eqx.field(static=True)
     _box: tuple[_Constant | None, ...] = eqx.field(static=True)
+    _has_aux: bool = eqx.field(static=True)
     _options: Options = eqx.field(static=True)
 
     def __init__(
@@ -85,12 +86,17 @@ class Layer(eqx.Module):
         max_steps: int | None = None,
         smoothing: float = 0.0,
         throw: bool = False,
+        has_aux: bool = False,
     ) -> None:
+        check_flag("has_aux", has_aux)
+        self._has_aux = bool(has_aux)
         self.f, self.ineq, self.eq, self.soc, self.psd = f, ineq, eq, soc, psd
         self.bounds = bounds if callable(bounds) else None
+        # Under `filter_eval_shape`, the usual way to make a skeleton for loading, even jnp.zeros(3) is traced.
+        x0, box = jax.tree.map(constant_value, (x0, None if callable(bounds) else bounds))
         with jax.ensure_compile_time_eval():
             x, shape = read_point("x0", x0)
-            sides = read_bounds("bounds", None if callable(bounds) else bounds, shape, x.dtype)
+            sides = read_bounds("bounds", box, shape, x.dtype)
         self._x0 = _Constant.of("x0", x, shape)
         self._box = tuple(None if side is None else _Constant.of("bounds", side, shape) for side in sides)
         self._options = _fixed_options(method, tol, max_steps, smoothing, throw)
@@ -98,7 +104,9 @@ class Layer(eqx.Module):
     def solve(self, *args: Any, warm_start: Solution | None = None) -> Solution:
         bounds = tuple(side and side.value for side in self._box) if self.bounds is None else self.bounds(*args)
         constraints: dict[str, Any] = dict(ineq=self.ineq, eq=self.eq, bounds=bounds, soc=self.soc, psd=self.psd)
-        return minimize(self.f, self._x0.value, *args, **constraints, **_keywords(self._options, warm_start))
+        return minimize(
+            self.f, self._x0.value, *args, **constraints, has_aux=self._has_aux, **_keywords(self._options, warm_start)
+        )
 
     def __call__(self, *args: Any, key: Array | None = None) -> Any:
         """`key` is unused. It lets the layer sit in `equinox.nn.Sequential`."""

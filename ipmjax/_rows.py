@@ -2,7 +2,9 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ipmjax._cones.interface import Block
 from ipmjax._cones.nonnegative import Nonnegative
@@ -50,6 +52,10 @@ class Rows:
     @property
     def blocks(self) -> tuple[Block, ...]:
         return (*self.cones, Nonnegative(self.size - self.eq.start))
+
+    def extend(self, general: Array, lower: Array, upper: Array) -> Array:
+        """One entry for each row. The entries for a side that has no bounds are dropped."""
+        return jnp.concatenate([general, *[lower] * self.has_lower, *[upper] * self.has_upper])
 
     def mask(self, part: slice) -> np.ndarray:
         flags = np.zeros(self.size, bool)

@@ -46,6 +46,10 @@ MESSAGES = {
 }
 
 
+def keeps_derivatives(status: Array) -> Array:
+    return status <= int(Status.INACCURATE)
+
+
 class Duals(eqx.Module):
     """Multipliers, each shaped like its constraint and `None` where there is none."""
 
@@ -98,10 +102,16 @@ class Solution(eqx.Module):
     mu: Array
     certificate: Certificate | None = None
     history: History | None = None
+    aux: Any = None
 
     @property
     def success(self) -> Array:
         return self.status == int(Status.SUCCESS)
+
+    @property
+    def usable(self) -> Array:
+        """Whether the derivatives are kept: the status is `SUCCESS` or `INACCURATE`."""
+        return keeps_derivatives(self.status)
 
     @property
     def message(self) -> str:

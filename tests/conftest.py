@@ -21,3 +21,10 @@ def release_compiled_programs():
     """Each one holds memory maps, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(params=[64, 32])
+def tol(request):
+    """Runs the test in each of JAX's precisions, and gives the accuracy to expect."""
+    with jax.enable_x64(request.param == 64):
+        yield 1e-6 if request.param == 64 else 1e-3

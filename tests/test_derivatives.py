@@ -66,6 +66,12 @@ def root(p):
     return minimize(lambda x: -x, 0.0, ineq=lambda x: p - x**2).x
 
 
+@pytest.mark.parametrize("mode", MODES)
+def test_second_order_of_a_solution_that_is_linear_in_its_parameter(mode):
+    close(jax.jit(mode(mode(lambda p: minimize(lambda x, p: (x - p) ** 2, 0.0, p).x ** 2)))(2.0), 2)
+    close(jax.jit(mode(mode(lambda p: minimize(lambda x, p: (x - p) ** 2, 0.0, p).x)))(2.0), 0)
+
+
 def test_third_order():
     close(jax.jit(jax.jacfwd(jax.grad(jax.grad(root))))(4.0), 3 / 8 * 4**-2.5)
 

@@ -51,12 +51,19 @@ def test_qp_data_as_typed(change):
         ((0, 0.0), ((0, -1), (1, 3))),
         (np.zeros(2, np.int8), (0, np.array([1, 1e20]))),
         (pd.Series([0.0, 0.0]), scipy.optimize.Bounds(0, [1, 3])),
+        (jnp.zeros(2), pd.Series({"lower": [0, 0], "upper": [1, 3]})),
         (jnp.zeros(2), [None, jnp.array([1, 3])]),
         (jnp.zeros(2), np.array([[0, -1], [1, 3]])),
     ],
 )
 def test_starts_and_bounds_as_typed(x0, bounds):
     close(minimize(lambda x: squared(x - 2)[None], x0, bounds=bounds).x, [1, 2])
+
+
+def test_traced_bounds_that_read_both_ways_get_a_warning():
+    solve = lambda u: minimize(lambda x: squared(x - 2), [0, 0], bounds=((0, u), (0, u))).x
+    with pytest.warns(UserWarning, match=r"read as \(lower, upper\).*not as SciPy's"):
+        close(jax.jit(solve)(1.0), [0, 1])
 
 
 def test_a_list_stays_a_vector_through_jit():
@@ -112,6 +119,8 @@ ZERO, EYE = np.zeros(3), np.eye(3)
         (lambda: minimize(squared, [0, 0], bounds=((0, None), (0, None))), "SciPy"),
         (lambda: minimize(squared, [0], bounds=[(0, 1)]), "SciPy"),
         (lambda: minimize(squared, ZERO, bounds=np.ones((3, 2))), "SciPy"),
+        (lambda: minimize(squared, ZERO, bounds=pd.DataFrame({"low": ZERO, "high": 1})), "is a table"),
+        (lambda: minimize(squared, [0, 0], bounds=pd.DataFrame([[0, -1], [1, 3]])), "is a table"),
         (lambda: minimize(squared, ZERO, bounds=0), "pair"),
         (lambda: minimize(lambda x: x["a"], {"a": 0}, bounds=({"b": 0}, None)), "tree like"),
         (lambda: minimize(squared, ZERO, ineq=lambda x: x >= 0), "ineq returns booleans.*a - b"),

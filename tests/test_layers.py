@@ -83,6 +83,16 @@ def test_files_saved_by_format_1_still_open():
     assert solve(jnp.array([-3.0, 1.0]), warm_start=sol).steps == 1
 
 
+def test_a_skeleton_of_shapes_loads_and_solves(tmp_path):
+    build = lambda weight: Layer(
+        Distance(weight * jnp.eye(2)), jnp.zeros(2), bounds=(-jnp.ones(2), jnp.array([1, 3.0]))
+    )
+    eqx.tree_serialise_leaves(tmp_path / "layer.eqx", build(2.0))
+    layer = eqx.tree_deserialise_leaves(tmp_path / "layer.eqx", eqx.filter_eval_shape(build, 0.0))
+    assert jax.tree.structure(layer) == jax.tree.structure(build(2.0))
+    close(layer(jnp.array([5.0, 1.0])), [1, 2])
+
+
 def test_a_solution_survives_a_round_trip(tmp_path):
     layer = simplex_layer(np.eye(2))
     sol = layer.solve(jnp.array([0.2, 0.1]))

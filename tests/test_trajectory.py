@@ -131,6 +131,8 @@ def test_memory_is_linear_and_the_program_constant_in_the_horizon():
         (dict(dynamics=lambda x, u, k: u), "dynamics returned shape"),
         (dict(stage_cost=lambda x, u, k: x), "stage_cost must return a scalar"),
         (dict(control_bounds=(np.zeros(3), None)), "control_bounds"),
+        (dict(controls=np.zeros((3, 2)), control_bounds=[(-1, 1), (0, 2)]), "control_bounds looks like SciPy"),
+        (dict(state_bounds=((-1, 1), (0, 2))), "state_bounds looks like SciPy"),
         (dict(method=PredictorCorrector()), "does not take trajectory"),
     ],
 )

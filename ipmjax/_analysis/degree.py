@@ -1,4 +1,7 @@
-"""Proves that a function is affine or quadratic by reading its operations. Anything unknown is nonlinear."""
+"""Proves that a function is affine or quadratic by reading its operations.
+
+An effect, a mutable reference or an unknown operation on x makes a result nonlinear.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ipmjax._backend.jaxprs import touches_state
 from ipmjax._backend.unstable import is_literal
 
 _LINEAR = {
@@ -37,10 +41,12 @@ def polynomial_degree(jaxpr: Any, input_degrees: Sequence[float]) -> list[float]
     degree = lambda atom: 0 if is_literal(atom) else known.get(atom, 0)
     for equation in jaxpr.eqns:
         inputs = [degree(atom) for atom in equation.invars]
-        if not any(inputs):
-            continue
-        if equation.primitive.name == "jit":
+        if equation.primitive.name == "jit" and not touches_state(equation):
             outputs = polynomial_degree(equation.params["jaxpr"], inputs)
+        elif equation.effects or touches_state(equation):  # x may reach it by a way that the operands do not show
+            outputs = [math.inf] * len(equation.outvars)
+        elif not any(inputs):
+            continue
         else:
             outputs = [_degree_of(equation, inputs)] * len(equation.outvars)
         known.update(zip(equation.outvars, outputs, strict=True))

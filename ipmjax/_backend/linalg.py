@@ -26,6 +26,12 @@ def positive_or(values: Array, fallback: Array | float) -> Array:
     return jnp.where(values > 0, values, fallback)
 
 
+def geometric_mean(values: Array, axis: int | None = None) -> Array:
+    """Of the positive entries, and 0 if there are none."""
+    count = jnp.sum(values > 0, axis, dtype=values.dtype)
+    return jnp.where(count > 0, jnp.exp(jnp.sum(jnp.log(positive_or(values, 1)), axis) / jnp.maximum(1, count)), 0)
+
+
 def reshape(array: Array, shape: tuple[int, ...]) -> Array:
     """JAX cannot reshape an empty array in a batch that is explicitly sharded."""
     return array.reshape(shape) if array.size else jnp.zeros(shape, array.dtype)

@@ -23,10 +23,44 @@ def rounding(like: Array) -> float:
     return eps(like) ** 0.8
 
 
-def by_precision(like: Array, double: float, single: float) -> float:
-    return double if like.dtype == jnp.float64 else single
+huge = ByPrecision(1e60, 1e18)  # a weight that acts as infinity, and whose square is still finite
 
+# Stopping. Sizes are in the problem's own units.
+DEFAULT_TOL = ByPrecision(1e-8, 1e-5)
+PAIR_SHARE = ByPrecision(1.0, 0.01)  # of tol. Beside a weakly active row, x is only within the square root of the gap
+SMALLEST_SIZE = ByPrecision(1e-6, 1e-4)  # of a variable, so that a solution of 0 can be reached
+SMALLEST_OBJECTIVE = ByPrecision(1e-60, 1e-18)  # of the objective's scale, so that exp(-x) ends
+WEAKEST_TERM = ByPrecision(1e-10, 1e-10)  # a term this far below the largest one is not resolved further
+FLATTEST_DIRECTION = ByPrecision(1e-7, 1e-2)  # tol times this is about rounding error, beside the diagonal's curvature
+CONVEX_DUAL_ROUNDING = ByPrecision(30, 1)  # times `rounding`: what late convex steps can hold the gradient to
+CERTIFICATE = ByPrecision(1e-8, 1e-4)  # how exactly a ray must cancel its terms
+LEVELLED_OFF = ByPrecision(1e8, 1e7)  # an x this large, with no slope left, is on its way to an infimum
+DIVERGED = ByPrecision(1e20, 1e10)  # more than a unit that was read from a rounding error can explain
+DIVERGED_AND_STALLED = ByPrecision(1e11, 1e6)  # along a curve, rounding ends the steps sooner
+RUNAWAY_DUAL = ByPrecision(1e10, 1e6)  # times the gradient
 
-def huge(like: Array) -> float:
-    """A weight that acts as infinity, and whose square is still finite."""
-    return by_precision(like, 1e60, 1e18)
+# Steps.
+NEAREST_FRACTION = ByPrecision(1 - 1e-8, 0.999)  # of the way to the boundary. What remains keeps half its digits
+CONVEX_NEAREST_FRACTION = ByPrecision(0.9999, 0.999)  # the same where the step is not refined
+NEWTON_ACCURACY = ByPrecision(1e-9, 1e-4)  # relative, at which refinement stops
+CONVEX_ACCURACY = ByPrecision(1e-9, 1e-3)  # the same, for a factor that is regularised more
+
+# Regularisation of a row in a factor, relative to its natural weight. Less would swamp the Hessian's digits when
+# the row is eliminated; more would leave refinement too much to do. A Schur complement makes equalities exact, so
+# they can take more.
+EQUALITY_REGULARISATION = ByPrecision(1e-6, 3e-3)
+INEQUALITY_REGULARISATION = ByPrecision(1e-11, 3e-5)
+LINK_REGULARISATION = ByPrecision(1e-5, 1e-3)  # of an equality's: a trajectory's links have no Schur complement
+CONVEX_REGULARISATION = ByPrecision(1e-11, 1e-5)
+MOST_REGULARISATION = ByPrecision(1e4, 1e2)  # the factor by which a convex solve may raise it
+ACTIVE_ROW_REGULARISATION = ByPrecision(1e-10, 1e-4)
+DERIVATIVE_EQUALITY = ByPrecision(1e-4, 1e-2)  # the derivative refines by a Krylov method, which removes more
+DERIVATIVE_INEQUALITY = ByPrecision(1e-9, 1e-4)
+DERIVATIVE_DEPENDENT = ByPrecision(1e-8, 1e-3)  # for dependent equalities, whose multipliers have no other bound
+
+# Regularisation of a variable, so that a singular matrix factors.
+JITTER = ByPrecision(16, 4)  # times eps and the diagonal entry
+PROXIMAL = ByPrecision(1e-13, 1e-6)
+WEAK_COST = ByPrecision(1e-9, 1e-4)  # beside the largest. Below it, the proximal term falls in proportion
+DERIVATIVE_SHIFT = ByPrecision(1e-11, 1e-5)
+LEAST_PAIR_RATIO = ByPrecision(1e-30, 1e-12)  # of a multiplier to its slack, so that a row's weight is finite

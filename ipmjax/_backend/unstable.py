@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
-from jax.extend import core
+from jax.extend import core, source_info_util
 from jax.interpreters import mlir
 
 
@@ -26,6 +26,32 @@ def is_jaxpr(value: Any) -> bool:
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 
 
+def is_array_type(aval: Any) -> bool:
+    """False for a mutable reference or a token."""
+    return isinstance(aval, jax.core.ShapedArray)
+
+
+def is_wrapped_function(value: Any) -> bool:
+    """How an equation holds a Python callable, such as a batching rule. Each trace wraps it anew."""
+    return hasattr(value, "call_wrapped")
+
+
+def constant_value(value: Any) -> Any:
+    """A concrete array for a value that `jit` or `eval_shape` staged from constants alone. Any other is returned."""
+    if not is_traced(value):
+        return value
+    if (constant := getattr(value, "get_const", lambda: None)()) is not None:
+        return constant_value(constant)
+    equation = getattr(value, "parent", None)
+    if equation is None or equation.effects:
+        return value
+    operands = [constant_value(operand) for operand in equation.in_tracers]
+    if any(map(is_traced, operands)):
+        return value
+    with jax.ensure_compile_time_eval():
+        return bind(equation, *operands)[equation.outvars.index(value.val)]
+
+
 def variable_like(atom: Any) -> Any:
     return core.Var(atom.aval)
 
@@ -40,8 +66,21 @@ def evaluate(jaxpr: Any, *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, (), *inputs)
 
 
+def evaluate_closed(program: Any, *inputs: Any) -> list[Any]:
+    return core.jaxpr_as_fun(program)(*inputs)
+
+
 def inner_jaxprs(equation: Any) -> Iterable[Any]:
     return core.jaxprs_in_params(equation.params)
+
+
+def scope_of(equation: Any) -> str:
+    """The outermost `jax.named_scope` round it."""
+    return str(equation.source_info.name_stack).split("/")[0]
+
+
+def source_line(equation: Any) -> str:
+    return source_info_util.summarize(equation.source_info)
 
 
 def bind(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:

@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+
+from ipmjax._cones.interface import Needs
 
 
 class Unrotated:
@@ -40,6 +42,8 @@ class NonnegativeScaling(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Nonnegative:
     size: int
+
+    needs: ClassVar[Needs] = Needs()
 
     @property
     def rank(self) -> int:

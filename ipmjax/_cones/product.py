@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend.linalg import positive_or
-from ipmjax._cones.interface import Block, Frame, Scaling
+from ipmjax._cones.interface import Block, Frame, Needs, Scaling
 
 
 def _cut(vector: Array, sizes: Iterable[int]) -> list[Array]:
@@ -86,6 +86,10 @@ class Cones(NamedTuple):
         return jnp.where(self.paired, vector, elsewhere)
 
     @property
+    def needs(self) -> Needs:
+        return functools.reduce(Needs.join, (block.needs for block in self.blocks))
+
+    @property
     def _curved_size(self) -> int:
         return sum(block.size for block in self.blocks[:-1])
 
@@ -98,6 +102,10 @@ class Cones(NamedTuple):
 
     def product(self, left: Array, right: Array) -> Array:
         return _join("product", self.blocks, _pieces(self.blocks, left, right))
+
+    def off_centre(self, slack: Array, dual: Array, mu: Array | float) -> Array:
+        """s o z - mu e, which is 0 on the central path."""
+        return self.keep(self.product(slack, dual) - mu * self.identity(slack))
 
     def decompose(self, point: Array) -> tuple[Array, Frames]:
         parts = [b.decompose(*piece) for b, piece in zip(self.blocks, _pieces(self.blocks, point), strict=True)]

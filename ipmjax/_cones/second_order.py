@@ -6,12 +6,13 @@ Inside this file a point has shape (cones, width); its head is the first column 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend.linalg import positive_or
+from ipmjax._cones.interface import CURVED, Needs
 
 _ROOT_HALF = math.sqrt(0.5)
 
@@ -134,6 +135,8 @@ def _boost(target: Array, points: Array) -> Array:
 class SecondOrder:
     count: int
     width: int
+
+    needs: ClassVar[Needs] = CURVED
 
     @property
     def size(self) -> int:

@@ -7,13 +7,14 @@ products. Nothing here is differentiated except `product`, `pack` and `unpack`.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ipmjax._backend import lapack
+from ipmjax._cones.interface import CURVED, Needs
 
 
 def _triangle(order: int, like: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -92,6 +93,8 @@ class SemidefiniteScaling(NamedTuple):
 class Semidefinite:
     count: int
     order: int
+
+    needs: ClassVar[Needs] = CURVED._replace(exact_steps=True)
 
     @property
     def size(self) -> int:

@@ -13,11 +13,12 @@ from ipmjax._derivative import with_derivative_of
 from ipmjax._frontends.quadratic import solve_lp, state_matrices
 from ipmjax._inputs.arrays import as_real, as_vector, cast
 from ipmjax._inputs.layout import TreeLayout
+from ipmjax._inputs.options import read_tol
 from ipmjax._iteration.method import Request, first_status
 from ipmjax._problems.problem import INFINITY
 from ipmjax._problems.quadratic import QuadraticProblem
-from ipmjax._solution import Residuals, Solution, Status
-from ipmjax._solve import keeps_derivatives, raise_on_failure, read_tol
+from ipmjax._solution import Residuals, Solution, Status, keeps_derivatives
+from ipmjax._solve import raise_on_failure
 
 
 def solve_linear_fractional(
@@ -84,8 +85,8 @@ def _solve(
     )
 
     scale = lp.x[-1]
-    at_infinity = keeps_derivatives(lp.status) & (scale <= 10 * tol * largest(lp.x))
-    scale = jnp.where(keeps_derivatives(lp.status) & ~at_infinity, scale, 1)
+    at_infinity = lp.usable & (scale <= 10 * tol * largest(lp.x))
+    scale = jnp.where(lp.usable & ~at_infinity, scale, 1)
     x = lp.x[:-1] / scale
     x = with_derivative_of(jnp.clip(x, *problem.box(x)), x)
     dual = scale * jnp.concatenate([lp.duals.eq[:-1], lp.duals.ineq])

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ipmjax._backend.control import solver_settings
+from ipmjax._backend.linalg import add_diagonal, cholesky, diagonal_of, finite_or_zero, gram
+from ipmjax._backend.precision import rounding
 from ipmjax._backend.unstable import is_traced
 from ipmjax._frontends.minimize import minimize
 from ipmjax._inputs.arrays import as_real, cast, working_dtype
@@ -18,6 +21,8 @@ from ipmjax._problems.problem import INFINITY
 from ipmjax._solution import Duals, Solution
 
 Terms = tuple[Array, Array]
+
+_BOUND_WEIGHT = 1e-3  # bounds are often far from the answer, so they only place what the terms leave free
 
 
 def solve_gp(
@@ -53,23 +58,28 @@ def solve_gp(
     terms, dtype = _read_terms(named + [("eq", eq)] * (eq is not None))
     x0 = jnp.zeros(terms[0][1].shape[1], dtype)
     lower, upper = read_bounds("bounds", bounds, Shape.of(x0), dtype)
+    lower, upper = _log_bound(lower), _log_bound(upper)
+    centre = _balanced_point(*jax.lax.stop_gradient((terms, lower, upper)))
+    # The variables are y = log x - centre, which no change of units moves.
     posynomials, (coefficients, exponents) = terms[1 : len(named)], terms[-1]
     solution = minimize(
-        lambda y: _log_posynomial(terms[0], y),
+        lambda y: _log_posynomial(terms[0], centre + y),
         x0,
-        ineq=(lambda y: -jnp.stack([_log_posynomial(pair, y) for pair in posynomials])) if posynomials else None,
-        eq=None if eq is None else lambda y: -(jnp.log(coefficients) + exponents @ y),
-        bounds=(_log_bound(lower), _log_bound(upper)),
+        ineq=(lambda y: -jnp.stack([_log_posynomial(pair, centre + y) for pair in posynomials]))
+        if posynomials
+        else None,
+        eq=None if eq is None else lambda y: -(jnp.log(coefficients) + exponents @ (centre + y)),
+        bounds=jax.tree.map(lambda side: side - centre, (lower, upper)),
         method=PrimalDual() if method is None else method,
         tol=tol,
         max_steps=max_steps,
-        warm_start=_to_logarithms(warm_start) if isinstance(warm_start, Solution) else warm_start,
+        warm_start=_to_logarithms(warm_start, centre) if isinstance(warm_start, Solution) else warm_start,
         smoothing=smoothing,
         history=history,
         verbose=verbose,
         throw=throw,
     )
-    exponentiate = lambda part: dataclasses.replace(part, x=_exp(part.x), objective=_exp(part.objective))
+    exponentiate = lambda part: dataclasses.replace(part, x=_exp(centre + part.x), objective=_exp(part.objective))
     solution = exponentiate(solution)
     return dataclasses.replace(
         solution,
@@ -95,6 +105,25 @@ def _read_terms(named: list[tuple[str, Any]]) -> tuple[list[Terms], np.dtype]:
         read.append((c, E))
     dtype = working_dtype(given)
     return [(cast(c, dtype), cast(E, dtype)) for c, E in read], dtype
+
+
+@solver_settings()
+def _balanced_point(terms: list[Terms], lower: Array | None, upper: Array | None) -> Array:
+    """The log x at which the constraints' terms are nearest 1, and the objective's nearest each other."""
+    present = [c > 0 for c, _ in terms]
+    tables = [jnp.column_stack([E, jnp.log(jnp.where(c > 0, c, 1))]) for c, E in terms]
+    tables[0] -= jnp.mean(tables[0], axis=0, where=present[0][:, None])
+    table = finite_or_zero(jnp.concatenate(tables))
+    normal = gram(table, jnp.concatenate(present).astype(table.dtype))
+    matrix, right = normal[:-1, :-1], -normal[:-1, -1]
+    for side in (lower, upper):
+        if side is not None:
+            matrix, right = (
+                add_diagonal(matrix, _BOUND_WEIGHT * jnp.isfinite(side).astype(side.dtype)),
+                right + _BOUND_WEIGHT * finite_or_zero(side),
+            )
+    ridge = rounding(right) * (1 + diagonal_of(matrix))
+    return finite_or_zero(cholesky(add_diagonal(matrix, ridge)).solve(right))
 
 
 def _log_posynomial(terms: Terms, y: Array) -> Array:
@@ -126,6 +155,8 @@ def _rescale(duals: Duals, objective: Array, x: Array) -> Duals:
     return dataclasses.replace(duals, lower=lower, upper=upper)
 
 
-def _to_logarithms(solution: Solution) -> Solution:
+def _to_logarithms(solution: Solution, centre: Array) -> Solution:
+    if Shape.of(solution.x) != Shape.of(centre):
+        return solution  # for `minimize` to refuse
     duals = _rescale(solution.duals, 1 / solution.objective, 1 / solution.x)
-    return dataclasses.replace(solution, x=jnp.log(solution.x), duals=duals)
+    return dataclasses.replace(solution, x=jnp.log(solution.x) - centre, duals=duals)

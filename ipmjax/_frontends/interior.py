@@ -8,16 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._backend.control import gate, scan
+from ipmjax._backend.control import gate, scan, solver_settings
 from ipmjax._backend.unstable import is_traced
 from ipmjax._frontends.minimize import state_problem
 from ipmjax._inputs.arrays import as_real, as_vector, cast
 from ipmjax._inputs.calls import Function
+from ipmjax._inputs.options import Options, read_tol
 from ipmjax._iteration.feasible import PHASE_ONE_MU, phase_one_failure
 from ipmjax._iteration.method import Method, Request
+from ipmjax._iteration.units import units_at
 from ipmjax._problems.nearest import NearestProblem
 from ipmjax._solution import Solution, Status
-from ipmjax._solve import Options, choose_method, keeps_derivatives, raise_on_failure, read_tol, solve
+from ipmjax._solve import choose_method, raise_on_failure, solve
+
+_units_at = jax.jit(solver_settings()(units_at))
 
 
 def central_path(
@@ -80,10 +84,13 @@ def find_interior(
     is a local finding. The objective is half the squared distance from `x0`.
     """
     problem, x, layout = state_problem(lambda *_: 0.0, x0, args, ineq, eq, bounds, soc, psd)
-    nearest = NearestProblem.of(problem, jax.lax.stop_gradient(x))
+    centre = jax.lax.stop_gradient(x)
+    nearest = NearestProblem.of(problem, centre, _units_at(jax.lax.stop_gradient(problem), centre))
     solution = solve(nearest, x, layout, Options(None, tol, max_steps), jnp.asarray(PHASE_ONE_MU, x.dtype))
-    interior = jax.lax.stop_gradient(nearest).is_interior(layout.flatten_x(solution.x, x.dtype))
-    found = keeps_derivatives(solution.status) & interior
+    point = layout.flatten_x(solution.x, x.dtype)
+    solution = dataclasses.replace(solution, objective=jnp.sum((point - centre) ** 2) / 2)
+    interior = jax.lax.stop_gradient(nearest).is_interior(point)
+    found = solution.usable & interior
     failure = phase_one_failure(solution.status, interior, solution.residuals.primal, Request(x, read_tol(tol, x)))
     status = jnp.where(found, solution.status, failure)
     solution = dataclasses.replace(gate(found, solution), status=status)

@@ -1,17 +1,26 @@
 """The general front end."""
 
+import dataclasses
+import functools
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._analysis.modes import Domain
 from ipmjax._analysis.traced import trace, trace_varying
-from ipmjax._inputs.calls import Function, call_constraint, call_scalar
+from ipmjax._backend.guard import guarded
+from ipmjax._backend.jaxprs import without_constants
+from ipmjax._backend.unstable import evaluate
+from ipmjax._inputs.calls import Function, call_constraint, call_scalar, call_with_aux
 from ipmjax._inputs.layout import TreeLayout
+from ipmjax._inputs.options import Options, check_flag
 from ipmjax._inputs.trees import read_bounds, read_point
 from ipmjax._iteration.method import Method
 from ipmjax._problems.functions import FunctionProblem
 from ipmjax._solution import Duals, Solution
-from ipmjax._solve import Options, solve
+from ipmjax._solve import solve
 
 
 def minimize(
@@ -31,6 +40,7 @@ def minimize(
     history: bool = False,
     verbose: bool = False,
     throw: bool = False,
+    has_aux: bool = False,
 ) -> Solution:
     """Minimises `f(x, *args)` under constraints, as a differentiable function of `args`, closures and bounds.
 
@@ -51,10 +61,22 @@ def minimize(
         history: Keep every step in `Solution.history`.
         verbose: Print a table of the steps.
         throw: Raise unless the solve succeeds.
+        has_aux: `f` returns `(value, aux)`. `Solution.aux` is then `aux` at the solution.
     """
-    problem, x, layout = state_problem(f, x0, args, ineq, eq, bounds, soc, psd)
+    check_flag("has_aux", has_aux)
+    value = (lambda *arguments: call_with_aux("f", f, *arguments)[0]) if has_aux else f
+    problem, x, layout = state_problem(value, x0, args, ineq, eq, bounds, soc, psd)
     options = Options(method, tol, max_steps, warm_start, smoothing, history, verbose, throw)
-    return solve(problem, x, layout, options)
+    solution = solve(problem, x, layout, options)
+    return dataclasses.replace(solution, aux=_aux_at(solution, f, args)) if has_aux else solution
+
+
+def _aux_at(solution: Solution, f: Function, args: tuple[Any, ...]) -> Any:
+    with jax.default_matmul_precision("highest"):
+        program, shapes = jax.make_jaxpr(lambda x: call_with_aux("f", f, x, *args)[1], return_shape=True)(solution.x)
+        aux = functools.partial(evaluate, without_constants(program))
+        leaves = guarded(aux, solution.usable, *program.consts, *jax.tree.leaves(solution.x))
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
 def state_problem(
@@ -81,4 +103,8 @@ def state_problem(
     objective = lambda x: call_scalar("f", f, x.dtype, shape.unflatten(x), *args)
     build = lambda x: (trace(objective, (f, args), x), trace(constraints, (functions, args), x))
     traced, x = trace_varying(build, x, (lower, upper))
-    return FunctionProblem(layouts[-1].rows, lower, upper, *traced), x, layouts[-1]
+    problem = FunctionProblem(layouts[-1].rows, lower, upper, *traced)
+    if any(function.program.completed for function in traced):
+        domain = Domain(*problem.box(x), typical=jnp.abs(x))
+        problem = FunctionProblem(problem.rows, lower, upper, *(function.within(domain) for function in traced))
+    return problem, x, layouts[-1]

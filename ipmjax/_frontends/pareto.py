@@ -18,7 +18,7 @@ from ipmjax._inputs.calls import Function, call_constraint, call_scalar
 from ipmjax._inputs.trees import flatten, read_point
 from ipmjax._iteration.method import Method
 from ipmjax._solution import Solution
-from ipmjax._solve import keeps_derivatives, raise_on_failure
+from ipmjax._solve import raise_on_failure
 
 
 def pareto_front(
@@ -64,7 +64,7 @@ def pareto_front(
         solution = minimize(
             total, x0, *args, ineq=ineq, eq=eq, bounds=bounds, soc=soc, psd=psd, warm_start=warm_start, **options
         )
-        point, usable = flatten(solution.x, x.dtype), keeps_derivatives(solution.status)
+        point, usable = flatten(solution.x, x.dtype), solution.usable
         values = gate(usable, trace(evaluate, (objectives, args), point))(point)
         return dataclasses.replace(solution, objective=gate(usable, values))
 

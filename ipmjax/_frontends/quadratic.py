@@ -8,12 +8,13 @@ from jax import Array
 
 from ipmjax._inputs.arrays import as_real, as_vector, cast, working_dtype
 from ipmjax._inputs.layout import TreeLayout
+from ipmjax._inputs.options import Options, check_memory
 from ipmjax._inputs.trees import Shape, read_bound
 from ipmjax._iteration.method import Method
 from ipmjax._methods.predictor_corrector import PredictorCorrector
 from ipmjax._problems.quadratic import QuadraticProblem
 from ipmjax._solution import Duals, Solution
-from ipmjax._solve import Options, check_memory, solve
+from ipmjax._solve import solve
 
 
 def solve_qp(

@@ -12,12 +12,13 @@ from ipmjax._backend.control import gate, select, while_loop
 from ipmjax._backend.unstable import is_traced
 from ipmjax._frontends.minimize import minimize
 from ipmjax._inputs.calls import Function, call_constraint
+from ipmjax._inputs.options import read_tol
 from ipmjax._inputs.trees import flatten, read_bounds, read_point
 from ipmjax._iteration.method import first_status
 from ipmjax._methods.primal_dual import PrimalDual
 from ipmjax._problems.problem import INFINITY
-from ipmjax._solution import Duals, Solution, Status
-from ipmjax._solve import keeps_derivatives, raise_on_failure, read_tol
+from ipmjax._solution import Duals, Solution, Status, keeps_derivatives
+from ipmjax._solve import raise_on_failure
 
 
 class QuasiconvexDuals(Duals):
@@ -67,7 +68,7 @@ def solve_quasiconvex(
         low, high, x, steps = bracket
         middle = (low + high) / 2
         test = jax.lax.stop_gradient(widest_margin(x, middle))
-        feasible = keeps_derivatives(test.status) & (test.x[1] >= -10 * tolerance)
+        feasible = test.usable & (test.x[1] >= -10 * tolerance)
         return *select(feasible, (low, middle, test.x[0]), (middle, high, x)), steps + test.steps
 
     resolution = lambda t: jnp.sqrt(tolerance) * jnp.maximum(1, jnp.abs(t))
@@ -83,7 +84,7 @@ def solve_quasiconvex(
         smoothing=smoothing,
         **shared,
     )
-    solved = keeps_derivatives(joint.status)
+    solved = joint.usable
     status = first_status(
         (solved & (joint.objective < low - resolution(low) / 2), Status.UNBOUNDED),
         (solved & (joint.objective > best + 2 * resolution(best)), Status.STALLED),  # a level that bisection beat

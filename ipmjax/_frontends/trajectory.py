@@ -14,13 +14,14 @@ from ipmjax._backend.linalg import reshape
 from ipmjax._backend.sharding import call_on_mesh
 from ipmjax._inputs.arrays import as_real, as_vector, cast, working_dtype
 from ipmjax._inputs.calls import Function, call_constraint, call_scalar
+from ipmjax._inputs.options import Options
 from ipmjax._inputs.trees import Shape, flatten, read_bounds
 from ipmjax._iteration.method import Method
 from ipmjax._kkt.stagewise import join, split_stages
 from ipmjax._problems.staged import Sizes, StagedProblem
 from ipmjax._rows import Rows
 from ipmjax._solution import Duals, Solution
-from ipmjax._solve import Options, solve
+from ipmjax._solve import solve
 
 
 class Trajectory(NamedTuple):

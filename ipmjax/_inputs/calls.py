@@ -20,7 +20,8 @@ def _call(name: str, function: Function, *arguments: Any) -> Any:
             "write one function that returns them all, in a list or any other pytree"
         )
     try:
-        return function(*arguments)
+        with jax.named_scope(name):  # so that a later error can name the function
+            return function(*arguments)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(f"{name} passes a traced array to numpy or scipy: use jax.numpy or jax.scipy") from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
@@ -33,13 +34,21 @@ def _call(name: str, function: Function, *arguments: Any) -> Any:
 def call_scalar(name: str, function: Function, dtype: np.dtype, *arguments: Any) -> Array:
     result = _call(name, function, *arguments)
     if result is None or isinstance(result, tuple | dict):
-        raise TypeError(f"{name} must return one scalar, got {type(result).__name__}")
+        hint = ". To return (value, aux) from minimize's f, pass has_aux=True" * isinstance(result, tuple)
+        raise TypeError(f"{name} must return one scalar, got {type(result).__name__}{hint}")
     value = as_real(f"the result of {name}", result)
     if value.size != 1:
         raise ValueError(f"{name} must return a scalar, got shape {value.shape}: reduce it, with jnp.sum say")
     if value.dtype == bool:
         raise TypeError(f"{name} returns a boolean, expected a real number to minimise")
     return cast(value, dtype).reshape(())
+
+
+def call_with_aux(name: str, function: Function, *arguments: Any) -> tuple[Any, Any]:
+    result = _call(name, function, *arguments)
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError(f"with has_aux=True, {name} must return a pair (value, aux), got {type(result).__name__}")
+    return result[0], result[1]
 
 
 def call_constraint(name: str, function: Function | None, dtype: np.dtype, *arguments: Any) -> Any:

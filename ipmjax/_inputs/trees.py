@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -60,7 +61,14 @@ def read_bounds(name: str, bounds: Any, shape: Shape, dtype: np.dtype) -> tuple[
         return None, None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         bounds = (bounds.lb, bounds.ub)
-    if _looks_like_pairs(bounds, shape):
+    if hasattr(bounds, "columns"):
+        raise ValueError(
+            f"{name} is a table, whose sides may be its rows or its columns. Expected (lower, upper): "
+            "pass two of them, such as (table['lower'], table['upper'])"
+        )
+    if hasattr(bounds, "to_numpy"):  # a pandas Series is indexed by label
+        bounds = bounds.to_numpy()
+    if _looks_like_pairs(name, bounds, shape):
         raise ValueError(
             f"{name} looks like SciPy's list of (low, high) pairs, expected (lower, upper): pass "
             "(jnp.array(lows), jnp.array(highs)), with -inf and inf for no bound"
@@ -73,27 +81,39 @@ def read_bounds(name: str, bounds: Any, shape: Shape, dtype: np.dtype) -> tuple[
     )
 
 
-def _looks_like_pairs(bounds: Any, shape: Shape) -> bool:
+def _looks_like_pairs(name: str, bounds: Any, shape: Shape) -> bool:
     if getattr(bounds, "ndim", 0) == 2:
-        return bounds.shape[1] == 2 and (len(bounds) != 2 or _reads_both_ways(bounds))
+        return bounds.shape[1] == 2 and (len(bounds) != 2 or _reads_both_ways(name, bounds))
     is_scalar = lambda item: item is None or (np.isscalar(item) or getattr(item, "ndim", 1) == 0)
     is_pair = lambda item: type(item) in (list, tuple) and len(item) == 2 and all(map(is_scalar, item))
     if not isinstance(bounds, tuple | list) or not bounds or not all(map(is_pair, bounds)):
         return False
     if len(bounds) != 2:
         return True
-    # With two variables both readings fit. A tuple of lists is the documented form.
+    # With two variables, or two at each stage, both readings fit. A tuple of lists is the documented form.
     if any(item is None for pair in bounds for item in pair):
         return len(shape.shapes) == 1 or type(bounds) is list
-    if type(bounds) is list and type(bounds[0]) is tuple:
-        return shape.size == 2
+    if shape.size == 2 and type(bounds) is list and (type(bounds[0]) is tuple or _has_tracers(bounds)):
+        return True
+    two_wide = shape.size == 2 or [leaf[-1:] for leaf in shape.shapes] == [(2,)]
     documented = type(bounds) is tuple and (type(bounds[0]) is list or len(shape.shapes) == 2)
-    return shape.size == 2 and not documented and _reads_both_ways(bounds)
+    return two_wide and not documented and _reads_both_ways(name, bounds)
 
 
-def _reads_both_ways(bounds: Any) -> bool:
-    if any(is_traced(leaf) for leaf in jax.tree.leaves(bounds)):
-        return type(bounds) is list
+def _has_tracers(tree: Any) -> bool:
+    return any(map(is_traced, jax.tree.leaves(tree)))
+
+
+def _reads_both_ways(name: str, bounds: Any) -> bool:
+    """Whether each half could be one variable's (low, high). Traced values cannot say, so they get a warning."""
+    if _has_tracers(bounds):
+        warnings.warn(
+            f"{name} of the form ((a, b), (c, d)) is read as (lower, upper), with lower = (a, b) and upper = (c, d), "
+            "and not as SciPy's (low, high) pair for each variable. To say so, write ([a, b], [c, d]); "
+            "if you meant pairs, write ([a, c], [b, d])",
+            stacklevel=2,
+        )
+        return False
     widths = np.diff(np.asarray(bounds, float), axis=1)
     return bool(np.all(widths >= 0) and np.any(widths > 0))
 

@@ -7,12 +7,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from ipmjax._backend import precision
 from ipmjax._backend.control import all_finite, repeat
-from ipmjax._backend.linalg import add_diagonal, cholesky, diagonal_of, largest, positive_or, row_sums
-from ipmjax._backend.precision import by_precision, eps, rounding
-from ipmjax._iteration.method import Request, first_status, pair_share
+from ipmjax._backend.linalg import (
+    add_diagonal,
+    cholesky,
+    diagonal_of,
+    finite_or_zero,
+    geometric_mean,
+    largest,
+    positive_or,
+    row_sums,
+)
+from ipmjax._backend.precision import eps, rounding
+from ipmjax._iteration.accuracy import Allowance, local_scales, pair_share
+from ipmjax._iteration.method import Answer, Request, first_status
 from ipmjax._kkt.dense import Dense
 from ipmjax._kkt.matrices import Jacobian
 from ipmjax._kkt.system import Step, System
@@ -21,6 +32,8 @@ from ipmjax._solution import Status
 
 _RUIZ_PASSES = 5
 _WIDEST_SCALE = 1e4
+_DUST = 1e-13  # a constant this far below the largest is taken for a rounding error
+_SIZE_FLOOR = 1e-2  # equilibrated variables share their rounding errors, so none is measured much below the others
 
 
 def require_quadratic(problem: Problem, name: str) -> None:
@@ -36,20 +49,22 @@ def require_quadratic(problem: Problem, name: str) -> None:
 
 
 class Assessment(NamedTuple):
+    """The errors are multiples of what the tolerance allows."""
+
     residual: Step  # of stationarity, and of Ju + h = s
-    error: Array  # as a multiple of what the tolerance allows
-    errors: tuple[Array, Array]  # the same for each part of the residual
+    error: Array
+    errors: tuple[Array, Array]  # for each part of the residual
     gap_allowed: Array
-    infeasibility: Array  # how far the multipliers are from a certificate; likewise a multiple
-    unboundedness: Array
+    objective_scale: Array
+    infeasibility: Array  # how far the multipliers are from a certificate
+    unboundedness: Array  # likewise for u
 
 
 class Equilibrated:
     def __init__(self, problem: Problem, request: Request) -> None:
         rows = self.rows = problem.rows
         self.request = request
-        self.lower, self.upper = problem.box(request.x)
-        origin = self.origin = jnp.nan_to_num(jnp.clip(jnp.zeros_like(request.x), self.lower, self.upper))
+        origin = self.origin = problem.origin(request.x)
         (objective, general), q = jax.value_and_grad(problem.evaluate, has_aux=True)(origin)
         self.activity = problem.activity(origin, general)
         self.on, self.free, self.cones = self.activity
@@ -57,25 +72,43 @@ class Equilibrated:
         hessian = problem.hessian(origin, jnp.ones_like(objective), None)
         assert isinstance(jacobian, Dense) and isinstance(hessian, Dense)
         # XLA would spend seconds folding constant matrices at compile time.
-        hessian, jacobian = jax.lax.optimization_barrier((hessian, jacobian))
-        P, J, h = (hessian.entries, jacobian.entries, jnp.where(self.on, problem.with_bounds(origin, general), 0))
+        hessian, jacobian = lax.optimization_barrier((hessian, jacobian))
+        h, q = jnp.where(self.on, problem.with_bounds(origin, general), 0), jnp.where(self.free, q, 0 * q)
 
         self.hopeless = jnp.any(general[rows.ineq] == -jnp.inf)
         h = jnp.where(rows.mask(rows.ineq) & (h == -jnp.inf), 0, h)
         self.finite = all_finite(objective, q, h, hessian.row_sizes(), jacobian.row_sizes())
-        self.convex = jnp.array(True) if problem.degrees[0] <= 1 else _is_semidefinite(P)
 
         # Only P and J decide these, so a batch that shares them also shares this work.
-        self.column_scale, general_scale = self._ruiz(P, J)
-        d = self.column_scale
+        P, J = hessian.entries, jacobian.entries
+        d, general_scale = self._ruiz(P, J)
         self.jacobian = Jacobian(Dense(general_scale[:, None] * J * d[None]), rows)
-        self.row_scale = self.jacobian.extend(general_scale, 1 / d, 1 / d)
-        P, q = d[:, None] * P * d[None], jnp.where(self.free, d * q, 0)
-        self.objective_scale = 1 / positive_or(jnp.maximum(largest(diagonal_of(P)), largest(q)), 1)
-        self.curvature = self.objective_scale * largest(diagonal_of(P))
-        self.hessian, self.q = Dense(self.objective_scale * P), self.objective_scale * q
-        self.h = self.row_scale * h
+        P = hessian.scale_variables(d).entries
+        self.convex = jnp.array(True) if problem.degrees[0] <= 1 else _is_semidefinite(P)
+
+        # A row of zeros has only its constant to be measured by.
+        empty = self.cones.pool(jnp.max, self.jacobian.magnitudes().apply(jnp.ones_like(d))) == 0
+        row_scale, q, curvature = rows.extend(general_scale, 1 / d, 1 / d), d * q, jnp.abs(diagonal_of(P))
+        size, self.least_size = self._overall_size(jnp.where(empty, 0, row_scale * h), q, curvature)
+        self.column_scale = size * d
+        self.row_scale = jnp.where(empty, 1 / positive_or(self.cones.pool(jnp.max, jnp.abs(h)), 1), row_scale / size)
+        slope = positive_or(jnp.maximum(size * largest(curvature), largest(q)), 1 / size)
+        self.objective_scale = 1 / slope / size
+        self.hessian, self.curvature = Dense(size / slope * P), size / slope * curvature
+        self.q, self.h = q / slope, self.row_scale * h
         self.target_mu = request.target * self.objective_scale
+
+    def _overall_size(self, h: Array, q: Array, curvature: Array) -> tuple[Array, Array]:
+        """A typical size of the solution, and as a share of that the least size that the data suggest."""
+        forced = largest(self.cones.keep(jnp.minimum(h, 0), h))
+        to_minimum = positive_or(largest(q) / largest(curvature), jnp.inf)
+        # Constants may be rounding errors that stand for 0, or huge numbers that stand for infinity.
+        real = jnp.where(jnp.abs(h) > _DUST * largest(h), jnp.abs(h), 0)
+        smallest = lambda values: jnp.min(positive_or(values, jnp.inf), initial=jnp.inf)
+        to_rows = jnp.minimum(positive_or(geometric_mean(real), jnp.inf), _WIDEST_SCALE * smallest(real))
+        size = positive_or(jnp.maximum(forced, finite_or_zero(jnp.minimum(to_rows, to_minimum))), 1)
+        least = jnp.clip(jnp.minimum(smallest(jnp.abs(h)), to_minimum) / size, eps(h), 1)
+        return size, least
 
     def _ruiz(self, P: Array, J: Array) -> tuple[Array, Array]:
         """Column and row scales that bring the length of each to about 1."""
@@ -85,6 +118,9 @@ class Equilibrated:
             sizes = self.cones.pool(jnp.max, jnp.pad(sizes, (0, rows.size - rows.general)))
             return positive_or(sizes[: rows.general], 1)
 
+        diagonal = jnp.abs(diagonal_of(P))
+        start = lax.rsqrt(positive_or(diagonal / positive_or(geometric_mean(diagonal), 1), 1))
+        P, J = start[:, None] * P * start[None], J * start[None]
         first = pooled(row_sums(jnp.abs(J)))
         P, J = (P / positive_or(largest(diagonal_of(P)), 1)) ** 2, (J / first[:, None]) ** 2
 
@@ -93,7 +129,7 @@ class Equilibrated:
             return jnp.clip(squares / jnp.sqrt(positive_or(lengths, 1)), _WIDEST_SCALE**-2, _WIDEST_SCALE**2)
 
         squares = repeat(_RUIZ_PASSES, improve, jnp.ones(rows.variables, P.dtype))
-        return jnp.sqrt(squares), 1 / (first * jnp.sqrt(pooled(J @ squares)))
+        return start * jnp.sqrt(squares), 1 / (first * jnp.sqrt(pooled(J @ squares)))
 
     def first_status(self, convex: Array) -> Array:
         return first_status(
@@ -104,62 +140,77 @@ class Equilibrated:
         return System.masked(self.hessian, jacobian, weights, softness, self.on, self.free)
 
     def scale(self, x: Array, dual: Array) -> tuple[Array, Array]:
-        return (x - self.origin) / self.column_scale, jnp.where(
-            self.on, self.objective_scale * dual / self.row_scale, 0
-        )
+        u = (x - self.origin) / self.column_scale
+        return u, jnp.where(self.on, self.objective_scale * dual / self.row_scale, 0)
 
-    def unscale(self, point: Point) -> Point:
+    def answer(self, point: Point, allowance: Allowance) -> Answer:
         x = self.origin + self.column_scale * point.x
-        return Point(x, point.slack / self.row_scale, self.row_scale * point.dual / self.objective_scale)
+        # Adding the origin rounds x.
+        lost = eps(x) * jnp.abs(self.origin / self.column_scale)
+        allowance = allowance._replace(
+            stationarity=allowance.stationarity + self._curvature_terms(lost),
+            rows=allowance.rows + self.jacobian.magnitudes().apply(lost),
+        )
+        return Answer(
+            Point(x, point.slack / self.row_scale, self.row_scale * point.dual / self.objective_scale),
+            allowance.in_units(self.column_scale, 1 / self.row_scale, 1 / self.objective_scale),
+        )
 
     def values(self, u: Array) -> Array:
         return jnp.where(self.on, self.jacobian.apply(u) + self.h, 0)
 
-    def assess(self, point: Point, q: Array) -> Assessment:
-        """Each residual may be `tol` of its unit or of its data, plus the rounding error of its terms."""
-        (u, slack, dual), tol, noise = point, self.request.tol, rounding(q)
+    def _curvature_terms(self, sizes: Array) -> Array:
+        """About |P| sizes, from the diagonal alone: P is semidefinite."""
+        root = jnp.sqrt(self.curvature)
+        return root * largest(root * sizes)
+
+    def assess(self, point: Point, q: Array) -> tuple[Assessment, Allowance]:
+        """Each residual may be `tol` of its scale, plus the rounding error of its terms."""
+        (u, slack, dual), tol, noise, cones = point, self.request.tol, rounding(q), self.cones
         Pu, Ju = self.hessian.apply(u), jnp.where(self.on, self.jacobian.apply(u), 0)
         pull = jnp.where(self.free, self.jacobian.apply_transposed(dual), 0)
         gradient = jnp.where(self.free, Pu + q, 0)
         residual = Step(gradient - pull, Ju + self.h - slack)
-        u_size, dual_size, curvature_size = largest(u), largest(dual), largest(Pu)
+        force = jnp.maximum(jnp.abs(gradient), jnp.abs(pull))
+        sizes, scale = scales = local_scales(u, gradient, force, self.curvature, self.least_size, _SIZE_FLOOR)
 
-        # The answer is clipped to its bounds, which moves no row by more than this.
-        clipped = jnp.sum(jnp.maximum(-(Ju + self.h)[self.rows.bounds], 0))
-        row_size = self.cones.pool(jnp.max, jnp.maximum(jnp.abs(self.h), jnp.abs(slack)))
-        primal_allowed = tol * jnp.maximum(jnp.minimum(1, self.row_scale), row_size) + noise * u_size
-        column_unit = jnp.minimum(1, self.objective_scale * self.column_scale)
-        dual_terms = jnp.maximum(dual_size, self.curvature * u_size)
-        dual_allowed = (
-            tol * jnp.maximum(column_unit, jnp.maximum(jnp.abs(q), jnp.abs(pull)))
-            + by_precision(q, 30, 1) * noise * dual_terms
-        )
-        errors = (largest(residual.primal / dual_allowed), largest((jnp.abs(residual.dual) + clipped) / primal_allowed))
+        row_size = cones.pool(jnp.max, jnp.maximum(jnp.abs(self.h), jnp.abs(slack)))
+        row_terms = cones.pool(jnp.max, self.jacobian.magnitudes().apply(sizes))
+        primal_allowed = tol * jnp.maximum(jnp.minimum(1, positive_or(row_terms, 1)), row_size) + noise * row_terms
+        dual_terms = jnp.maximum(largest(dual[: self.rows.general]), jnp.abs(q) + self._curvature_terms(sizes))
+        dual_terms = self.jacobian.add_bounds(dual_terms, dual, 1)
+        dual_allowed = tol * jnp.maximum(force, scale / sizes) + precision.CONVEX_DUAL_ROUNDING(q) * noise * dual_terms
+        errors = largest(residual.primal / dual_allowed), largest(residual.dual / primal_allowed)
 
-        gap_allowed = tol * jnp.maximum(jnp.minimum(1, self.objective_scale), jnp.abs(gradient @ u))
+        degree = jnp.maximum(1, cones.degree(q))
+        gap_allowed = tol * jnp.clip(jnp.abs(gradient @ u), scale, degree * scale)
+        gap_allowed += 2 * noise * jnp.abs(slack) @ jnp.abs(dual)  # in a curved cone these terms cancel
         gap_noise = noise * (jnp.abs(u) @ (jnp.abs(q) + jnp.abs(Pu)) + jnp.abs(dual) @ row_size)
         shortfall = jnp.abs(residual.dot(Step(u, dual))) / (10 * gap_allowed + gap_noise)
-        pairs = slack @ dual / (pair_share(q, self.rows) * gap_allowed)
+        pairs = slack @ dual / (pair_share(q, cones) * gap_allowed)
         if self.request.mu is not None:
-            mu, cones = self.target_mu, self.cones
-            off_centre = largest(cones.keep(cones.product(slack, dual) - mu * cones.identity(slack)))
+            mu = self.target_mu
+            off_centre = largest(cones.off_centre(slack, dual, mu))
             product_noise = noise * largest(cones.pool(jnp.max, jnp.abs(slack)) * cones.pool(jnp.max, jnp.abs(dual)))
             pairs = jnp.where(mu > 0, off_centre / (tol * mu + product_noise), pairs)
-        error = jnp.maximum(jnp.maximum(*errors), jnp.maximum(pairs, shortfall))
+        # The answer is clipped to its bounds, which moves the rows.
+        outside = jnp.maximum(-(Ju + self.h), 0) / jnp.min(primal_allowed, initial=jnp.inf)
+        clipped = jnp.sum(outside[self.rows.bounds])
 
-        # A ray must cancel its terms, and must rule out every point within 1 / strictness of the origin.
-        strictness = by_precision(q, 1e-8, 1e-4)
-        margin = jnp.minimum(-(self.h @ dual + gap_noise), dual_size)
+        # A ray must cancel its terms, and must rule out every point within 1 / strictness of its natural size.
+        strictness, u_size, dual_size = precision.CERTIFICATE(q), largest(u), largest(dual)
+        margin = jnp.minimum(-(self.h @ dual + gap_noise) - eps(q) * dual_size, dual_size)
         descent = jnp.minimum(-q @ u - noise * jnp.abs(q) @ jnp.abs(u), u_size)
-        drift = jnp.maximum(curvature_size / positive_or(self.curvature, 1), largest(Ju - slack))
+        drift = jnp.maximum(largest(Pu) / positive_or(largest(self.curvature), 1), largest(Ju - slack))
         return Assessment(
-            residual,
-            error,
-            errors,
-            gap_allowed,
-            jnp.where(margin > 0, largest(pull) / (strictness * margin), jnp.inf),
-            jnp.where(descent > 0, drift / (strictness * descent), jnp.inf),
-        )
+            residual=residual,
+            error=jnp.maximum(jnp.maximum(errors[0], errors[1] + clipped), jnp.maximum(pairs, shortfall)),
+            errors=errors,
+            gap_allowed=gap_allowed,
+            objective_scale=scale,
+            infeasibility=jnp.where(margin > 0, largest(pull) / (strictness * margin), jnp.inf),
+            unboundedness=jnp.where(descent > 0, drift / (strictness * descent), jnp.inf),
+        ), Allowance(scales, dual_allowed, primal_allowed)
 
 
 def _is_semidefinite(P: Array) -> Array:

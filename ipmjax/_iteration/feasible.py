@@ -13,6 +13,7 @@ from ipmjax._iteration.method import RUNNING, Request, first_status
 from ipmjax._iteration.newton import Newton, NewtonRun, State
 from ipmjax._iteration.scaled import Scaled
 from ipmjax._iteration.starts import first_x
+from ipmjax._iteration.units import in_own_units
 from ipmjax._methods.primal_dual import PrimalDual
 from ipmjax._problems.nearest import NearestProblem
 from ipmjax._problems.problem import Problem
@@ -40,8 +41,9 @@ class Line(NamedTuple):
 
 class FeasibleRun(NewtonRun):
     def __init__(self, problem: Problem, request: Request) -> None:
+        problem, request = in_own_units(problem, request)
         x, resumed = (first_x(problem, request), jnp.array(False) if request.warm is None else request.warm.usable)
-        nearest = NearestProblem.of(problem, x)
+        nearest = NearestProblem.of(problem, x, jnp.ones_like(x))
         outside = ~nearest.is_interior(x)
         # Newton's method can reach curved equalities from afar, but often jams against a boundary on the way.
         curved = problem.degrees[1] > 1 and problem.rows.size > problem.rows.equalities
@@ -53,7 +55,7 @@ class FeasibleRun(NewtonRun):
         failure = phase_one_failure(outcome.status, interior, outcome.residuals.primal, request)
         self.status = jnp.where(interior, RUNNING, failure)
         self.resumed = resumed & ~outside
-        super().__init__(Scaled(problem, request, x, slacks=False))
+        super().__init__(Scaled(problem, request, x), slacks=False)
 
     def first_mu(self, initial: float) -> Array:
         mu = jnp.full_like(self.request.tol, initial)

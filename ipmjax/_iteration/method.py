@@ -8,9 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend.precision import by_precision
+from ipmjax._iteration.accuracy import Allowance
 from ipmjax._problems.problem import Activity, Point, Problem
-from ipmjax._rows import Rows
 from ipmjax._solution import Status
 
 RUNNING = -1
@@ -58,6 +57,13 @@ class Ray(NamedTuple):
     dual: Array
 
 
+class Answer(NamedTuple):
+    """An iterate, and the residuals that it may have, in the user's units."""
+
+    point: Point
+    allowance: Allowance
+
+
 class Run(Protocol):
     """A method bound to one problem. A state is a named tuple with a field `progress`."""
 
@@ -69,8 +75,7 @@ class Run(Protocol):
     def step(self, state: Any, /) -> Any:
         """Must count a step or set a status, so that the loop ends."""
 
-    def point(self, state: Any, /) -> Point:
-        """The iterate in the user's units."""
+    def answer(self, state: Any, /) -> Answer: ...
 
     def ray(self, state: Any, /) -> Ray | None: ...
 
@@ -103,15 +108,6 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def _bind(self, problem: Problem, request: Request) -> Run: ...
-
-
-def pair_share(like: Array, rows: Rows) -> float:
-    """The share of `tol` that complementarity gets.
-
-    Near a weakly active row x is only within its square root, which float32's tolerance would leave too
-    coarse. Separate slacks can go lower without rounding error, except in curved cones.
-    """
-    return 1.0 if rows.cones else by_precision(like, 1.0, 0.01)
 
 
 def check_setting(name: str, value: Any, low: float, high: float, closed: bool = False) -> None:

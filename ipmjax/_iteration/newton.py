@@ -9,13 +9,14 @@ from jax import Array
 from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
+from ipmjax._iteration.accuracy import Allowance
 from ipmjax._iteration.line_search import armijo, backtrack
-from ipmjax._iteration.method import RUNNING, Progress, first_status
-from ipmjax._iteration.scaled import Errors, Model, Scaled
-from ipmjax._kkt.inertia import Convexified, convexify
+from ipmjax._iteration.method import RUNNING, Answer, Progress, first_status
+from ipmjax._iteration.scaled import Model, Scaled
+from ipmjax._iteration.stopping import Errors, LastStep, Stopping
+from ipmjax._kkt.inertia import Convexified, convexify, shift_after
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._kkt.system import Step
-from ipmjax._problems.problem import Point
 from ipmjax._solution import Status
 
 _MOST_FAILURES = 6
@@ -30,6 +31,7 @@ class State(NamedTuple):
     last_shift: Array
     least_shift: Array
     failures: Array
+    allowance: Allowance
     own: tuple[Array, ...]  # whatever else the method carries
 
 
@@ -40,12 +42,12 @@ class Newton(NamedTuple):
 
 
 class NewtonRun:
-    def __init__(self, scaled: Scaled) -> None:
+    def __init__(self, scaled: Scaled, slacks: bool) -> None:
         self.scaled, self.rows, self.request = scaled, scaled.rows, scaled.request
-        self.activity, self.cones = scaled.activity, scaled.cones
+        self.activity, self.cones, self.stopping = scaled.activity, scaled.cones, Stopping(scaled, slacks)
 
-    def point(self, state: State) -> Point:
-        return self.scaled.unscale(state.model.x, state.slack, state.dual)
+    def answer(self, state: State) -> Answer:
+        return self.scaled.answer(state.model.x, state.slack, state.dual, state.allowance)
 
     def ray(self, state: State) -> None:
         return None
@@ -54,25 +56,36 @@ class NewtonRun:
         model, zero = self.scaled.first_model, jnp.zeros_like(mu)
         status = first_status((status != RUNNING, jnp.int32(status)), (~model.finite, Status.NONFINITE))
         progress = Progress.first(status, mu / self.scaled.objective_scale)
-        return State(progress, model, slack, dual, mu, zero, zero, jnp.int32(0), own)
+        return State(
+            progress=progress,
+            model=model,
+            slack=slack,
+            dual=dual,
+            mu=mu,
+            last_shift=zero,
+            least_shift=zero,
+            failures=jnp.int32(0),
+            allowance=Allowance.first(model.x, model.values),
+            own=own,
+        )
 
     def newton(
         self, state: State, hessian: Hessian, dual: Array, weights: Array, bottom: Array, diagonal: Array | float = 0
     ) -> Newton:
         """The step that makes the Lagrangian stationary from `dual`, with J dx + weights dz = bottom."""
         model = state.model
-        system = self.scaled.system(hessian, model.jacobian, weights)
+        system = self.scaled.system(hessian, model.jacobian, weights, Allowance.first(model.x, model.values).scales)
         system = system._replace(diagonal=system.diagonal + diagonal)
         dependent_weight = self.scaled.dependent_weight(model)
         convex: Convexified = convexify(system, state.last_shift, state.least_shift, dependent_weight)
         top = jnp.where(self.scaled.free, model.jacobian.apply_transposed(dual) - model.gradient, 0)
-        step = convex.system.solve(convex.factor, Step(top, bottom), 10 * eps(top), most=6)
+        step = convex.system.solve(convex.factor, Step(top, bottom), 10 * eps(top))
         return Newton(Step(step.primal, jnp.where(self.scaled.on, step.dual, 0)), hessian, convex.shift)
 
     def merit_noise(self, state: State, newton: Newton) -> Array:
         model, size = state.model, jnp.abs(state.model.x)
         slope = jnp.abs(model.gradient) + model.jacobian.magnitudes().apply_transposed(jnp.abs(state.dual))
-        return 10 * eps(size) * (jnp.abs(model.objective) + size @ (slope + newton.hessian.map(jnp.abs).apply(size)))
+        return 10 * eps(size) * (jnp.abs(model.objective) + size @ (slope + newton.hessian.magnitudes().apply(size)))
 
     def merit(self, objective: Array, residual: Array, barrier: Array, multipliers: Array, penalty: Array) -> Array:
         """An augmented Lagrangian at the step's own multipliers, which takes full steps near a solution."""
@@ -90,9 +103,9 @@ class NewtonRun:
         accepts = lambda length: armijo(current, merit_at(length), length * slope, noise, 1e-4)
         return backtrack(accepts, first, 0)
 
-    def errors(self, before: State, after: State, newton: Newton, violation: Array | None = None) -> Errors:
-        terms = self.scaled.curvature_terms(newton.hessian, before.model.x, after.model.x)
-        return self.scaled.errors(after.model, after.slack, after.dual, terms, violation=violation)
+    def errors(self, after: State, newton: Newton, violation: Array | None = None) -> Errors:
+        last = LastStep(newton.step.primal, newton.hessian, newton.shift)
+        return self.stopping.errors(after.model, after.slack, after.dual, last, violation=violation)
 
     def _contradiction(self, state: State) -> Array:
         """Whether the multipliers combine the constraints into a negative value with no slope."""
@@ -103,22 +116,22 @@ class NewtonRun:
         return violated & (slope @ (1 + jnp.abs(model.x)) <= 100 * tol * shortfall)
 
     def conclude(
-        self, before: State, after: State, newton: Newton, length: Array, accepted: Array, error: Array
+        self, before: State, after: State, newton: Newton, length: Array, accepted: Array, errors: Errors
     ) -> State:
         """Keeps `after` if it was accepted. Otherwise the next step is damped."""
         accepted &= after.model.finite
         failures = jnp.where(accepted, 0, before.failures + 1)
-        error = jnp.where(accepted, error, before.progress.error)
+        error = jnp.where(accepted, errors.worst, before.progress.error)
         status = first_status(
             (error <= 1, Status.SUCCESS),
             (failures >= _MOST_FAILURES, Status.STALLED),
-            (accepted & self.scaled.diverged(after.model), Status.UNBOUNDED),
+            (accepted & self.stopping.diverged(after.model), Status.UNBOUNDED),
             (accepted & self._contradiction(after), Status.INFEASIBLE),
         )
         mu = before.mu / self.scaled.objective_scale
-        return select(accepted, after, before)._replace(
+        return select(accepted, after._replace(allowance=errors.allowance), before)._replace(
             progress=Progress(status, before.progress.steps + 1, error, mu, jnp.where(accepted, length, 0)),
             last_shift=positive_or(newton.shift, before.last_shift),
-            least_shift=jnp.where(accepted, 0, jnp.maximum(100 * jnp.maximum(newton.shift, before.least_shift), 1e-4)),
+            least_shift=shift_after(~accepted, jnp.maximum(newton.shift, before.least_shift)),
             failures=failures,
         )

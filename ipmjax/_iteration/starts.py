@@ -8,10 +8,11 @@ from ipmjax._backend.linalg import largest
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.method import Request
 from ipmjax._iteration.scaled import Scaled
+from ipmjax._iteration.units import in_own_units
 from ipmjax._problems.problem import Point, Problem
 
-_BOUND_PUSH = 1e-2
-_CLOSE_SLACK, _ROOMY_SLACK = 1e-2, 1.0
+_BOUND_PUSH = 1e-2  # kappa_1 and kappa_2 of Waechter and Biegler's section 3.6
+_CLOSE_SLACK, _ROOMY_SLACK = 0.1, 1.0  # the least first slack, from a start that is feasible and from one that is not
 
 
 def first_x(problem: Problem, request: Request) -> Array:
@@ -25,16 +26,20 @@ def first_x(problem: Problem, request: Request) -> Array:
 
 def interior_start(problem: Problem, request: Request, initial_mu: float) -> tuple[Scaled, Point, Array]:
     """The scaled problem, and a point and barrier level in its units."""
+    problem, request = in_own_units(problem, request)
     warm, x = request.warm, first_x(problem, request)
     scaled = Scaled(problem, request, x)
     cones, model, rows = scaled.cones, scaled.first_model, problem.rows
     is_bound = rows.mask(rows.bounds)
     # Roomy slacks let the first steps be long, but they forget the start. A feasible one is trusted instead.
     trusted = jnp.all(scaled.clip(request.x) == request.x) & (cones.margin(model.values) > -_CLOSE_SLACK)
-    least = _ROOMY_SLACK if rows.cones else jnp.where(trusted, _CLOSE_SLACK, _ROOMY_SLACK)
+    least = jnp.where(trusted & (not cones.needs.centring), _CLOSE_SLACK, _ROOMY_SLACK)
     slack = cones.apply(lambda values: jnp.maximum(jnp.abs(values), least), model.values)
     slack = jnp.where(is_bound & scaled.on, jnp.maximum(model.values, eps(x) ** 2), slack)
-    cold = (Point(x, slack, cones.identity(slack)), jnp.maximum(jnp.asarray(initial_mu, x.dtype), scaled.target_mu))
+    cold = (
+        Point(x, slack, cones.identity(slack)),
+        jnp.maximum(jnp.asarray(initial_mu, x.dtype), scaled.target_mu),
+    )
     if warm is None:
         return scaled, *cold
 
@@ -47,8 +52,8 @@ def interior_start(problem: Problem, request: Request, initial_mu: float) -> tup
     distance = largest(
         jnp.concatenate([(model.values - nearest) / lengths, stationarity / jnp.maximum(1, largest(model.gradient))])
     )
-    floor = jnp.maximum(warm.mu * scaled.objective_scale, 0.01 * request.tol * scaled.objective_unit)
-    mu = jnp.minimum(jnp.maximum((10 if rows.cones else 0.1) * distance**2, floor), initial_mu)
+    floor = jnp.maximum(warm.mu * scaled.objective_scale, 0.01 * request.tol)
+    mu = jnp.minimum(jnp.maximum(cones.needs.warm_margin * distance**2, floor), initial_mu)
     mu = jnp.where(scaled.target_mu > 0, scaled.target_mu, mu)
     slack, paired_dual = cones.split(model.values - dual, mu)
     return scaled, *select(warm.usable, (Point(x, slack, cones.keep(paired_dual, dual)), mu), cold)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend.linalg import Cholesky, add_diagonal, cholesky, gram, matmul, row_sums, scale_rows
+from ipmjax._backend.linalg import Cholesky, add_diagonal, cholesky, diagonal_of, gram, matmul, row_sums, scale_rows
 from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
 from ipmjax._kkt.schur import Schur, factor_schur
 from ipmjax._rows import Rows
@@ -33,6 +33,15 @@ class Dense(ConstraintMatrix, Hessian):
 
     def scale_rows(self, factors: Array) -> "Dense":
         return Dense(scale_rows(self.entries, factors))
+
+    def scale_columns(self, factors: Array) -> "Dense":
+        return Dense(self.entries * factors[None])
+
+    def scale_variables(self, factors: Array) -> "Dense":
+        return Dense(factors[:, None] * self.entries * factors[None])
+
+    def diagonal(self) -> Array:
+        return diagonal_of(self.entries)
 
     def restrict(self, kept: Array) -> "Dense":
         return Dense(jnp.where(kept[:, None] & kept[None], self.entries, 0))

@@ -6,13 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._backend import precision
 from ipmjax._backend.control import all_finite, do_while, while_loop
 from ipmjax._backend.linalg import largest, positive_or
-from ipmjax._backend.precision import by_precision, eps, huge
+from ipmjax._backend.precision import eps, huge
 from ipmjax._kkt.matrices import Factor
 from ipmjax._kkt.system import Step, System
 
-_INVERSE_ITERATIONS = 60
+# The schedule of Waechter and Biegler's algorithm IC.
+_FIRST_SHIFT = 1e-4
+_FIRST_GROWTH, _GROWTH, _DECAY = 100, 8, 3
+_LEAST_INVERSE_ITERATIONS, _INVERSE_ITERATIONS = 8, 60
 
 
 class Convexified(NamedTuple):
@@ -41,9 +45,9 @@ def convexify(
     Dependent equalities get `dependent_weight`, since their multipliers would otherwise have no bound.
     """
     rows, like = system.jacobian.rows, system.diagonal
-    jitter = jnp.asarray(by_precision(like, 16, 4) * eps(like), like.dtype)
-    first_shift = jnp.where(last_shift > 0, jnp.maximum(last_shift / 3, eps(like) ** 2), 1e-4)
-    growth = jnp.where(last_shift > 0, 8, 100).astype(like.dtype)
+    jitter = jnp.asarray(precision.JITTER(like) * eps(like), like.dtype)
+    first_shift = jnp.where(last_shift > 0, jnp.maximum(last_shift / _DECAY, eps(like) ** 2), _FIRST_SHIFT)
+    growth = jnp.where(last_shift > 0, _GROWTH, _FIRST_GROWTH).astype(like.dtype)
 
     # No shift cures a NaN, and trying would hold up the rest of a batch.
     curable = all_finite(system.hessian.row_sizes(), system.weights, system.softness)
@@ -73,33 +77,39 @@ def convexify(
     return Convexified(modified(final.shift, final.dependent), final.factor, corrected)
 
 
+def shift_after(failed_search: Array, shift: Array) -> Array:
+    """The least shift for the next step. After a failed line search it shortens the step, like a trust region."""
+    return jnp.where(failed_search, jnp.maximum(_FIRST_GROWTH * shift, _FIRST_SHIFT), 0)
+
+
 def irregular(like: Array) -> Array:
     """A fixed vector, with entries of size 0.5 to 1, that shares no symmetry with a problem."""
     phase = jnp.sin(jnp.arange(1, len(like) + 1, dtype=like.dtype) ** 1.5 * 2.399963)
     return (phase + jnp.where(phase < 0, -1, 1)) / 2
 
 
-def negative_curvature(convexified: Convexified, threshold: Array, wanted: Array) -> tuple[Step, Array]:
-    """A direction along the active constraints, with largest entry 1, and the curvature along it.
+def negative_curvature(convexified: Convexified, sizes: Array, threshold: Array, wanted: Array) -> tuple[Step, Array]:
+    """A direction along the active constraints, with largest entry 1 in units of `sizes`, and the curvature along it.
 
-    Inverse iteration with the corrected factor tends to the most negative curvature. It does no work unless
+    Inverse iteration tends to the most negative curvature. Its solves are refined, because a regularised row
+    gives way and would show curvature that is not there. It does no work unless
     `wanted`, and gives curvature 0 if it finds none below -`threshold`.
     """
     system, factor, shift = convexified
     no_dual = jnp.zeros_like(system.weights)
 
     def iterate(state: tuple[Step, Array, Array]) -> tuple[Step, Array, Array]:
-        vector = state[0].primal
-        image = system.estimate(factor, Step(vector, no_dual))
-        length = positive_or(largest(image.primal), 1)
+        vector = state[0].primal / sizes**2
+        image = system.solve(factor, Step(vector, no_dual), precision.NEWTON_ACCURACY(sizes))
+        length = positive_or(largest(image.primal / sizes), 1)
         unit = image.times(1 / length)
         # (K + shift) image = vector gives the Rayleigh quotient without forming K.
-        return unit, unit.primal @ (vector / length - shift * unit.primal), state[2] + 1
+        return unit, unit.primal @ (vector / length - shift * unit.primal / sizes**2), state[2] + 1
 
     def unfinished(state: tuple[Step, Array, Array]) -> Array:
-        found = (state[1] < -threshold) & (state[2] >= 8)
+        found = (state[1] < -threshold) & (state[2] >= _LEAST_INVERSE_ITERATIONS)
         return wanted & ~found & (state[2] < _INVERSE_ITERATIONS)
 
-    initial = (Step(irregular(system.diagonal), no_dual), jnp.zeros_like(shift), jnp.int32(0))
+    initial = (Step(sizes * irregular(sizes), no_dual), jnp.zeros_like(shift), jnp.int32(0))
     direction, curvature, _ = while_loop(unfinished, iterate, initial)
     return direction, jnp.where(curvature < -threshold, curvature, 0)

@@ -28,9 +28,20 @@ class Matrix(eqx.Module):
 
 
 class Hessian(Matrix):
+    def magnitudes(self) -> "Hessian":
+        """The size of each entry, or an estimate where the entries are not stored."""
+        return self.map(jnp.abs)
+
     @abc.abstractmethod
     def restrict(self, kept: Array) -> Self:
         """With the rows and columns of the other variables cleared."""
+
+    @abc.abstractmethod
+    def scale_variables(self, factors: Array) -> Self:
+        """With both rows and columns multiplied."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> Array: ...
 
     @abc.abstractmethod
     def add_diagonal(self, diagonal: Array) -> Self: ...
@@ -57,6 +68,9 @@ class ConstraintMatrix(Matrix):
     @abc.abstractmethod
     def scale_rows(self, factors: Array) -> Self: ...
 
+    @abc.abstractmethod
+    def scale_columns(self, factors: Array) -> Self: ...
+
     def rotate(self, rotation: Callable[[Array], Array]) -> Self:
         """Applies `rotation` to every column. Only problems with cones need it."""
         raise TypeError(f"{type(self).__name__} does not take cones")
@@ -79,9 +93,6 @@ class Jacobian(eqx.Module):
     rows: Rows = eqx.field(static=True)
     upper_sign: int = eqx.field(static=True, default=-1)
 
-    def extend(self, general: Array, lower: Array, upper: Array) -> Array:
-        return jnp.concatenate([general, *[lower] * self.rows.has_lower, *[upper] * self.rows.has_upper])
-
     def add_bounds(self, total: Array, vector: Array, upper_sign: int) -> Array:
         if self.rows.has_lower:
             total += vector[self.rows.lower]
@@ -90,7 +101,7 @@ class Jacobian(eqx.Module):
         return total
 
     def apply(self, vector: Array) -> Array:
-        return self.extend(self.general.apply(vector), vector, self.upper_sign * vector)
+        return self.rows.extend(self.general.apply(vector), vector, self.upper_sign * vector)
 
     def apply_transposed(self, vector: Array) -> Array:
         return self.add_bounds(self.general.apply_transposed(vector[: self.rows.general]), vector, self.upper_sign)

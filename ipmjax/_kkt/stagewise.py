@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend.linalg import add_diagonal, gram, reshape, row_sums, scale_rows
-from ipmjax._backend.precision import by_precision
+from ipmjax._backend import precision
+from ipmjax._backend.linalg import add_diagonal, diagonal_of, gram, reshape, row_sums, scale_rows
 from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
 from ipmjax._kkt.riccati import Riccati, each, factor_riccati
 from ipmjax._kkt.schur import Schur, factor_schur
@@ -44,6 +44,13 @@ class StageHessian(Hessian):
     def restrict(self, kept: Array) -> "StageHessian":
         clear = lambda matrix, kept: jnp.where(kept[..., None] & kept[..., None, :], matrix, 0)
         return StageHessian(*map(clear, (self.stages, self.terminal), self.split(kept)))
+
+    def scale_variables(self, factors: Array) -> "StageHessian":
+        scale = lambda matrix, factors: factors[..., None] * matrix * factors[..., None, :]
+        return StageHessian(*map(scale, (self.stages, self.terminal), self.split(factors)))
+
+    def diagonal(self) -> Array:
+        return join(jax.vmap(diagonal_of)(self.stages), diagonal_of(self.terminal))
 
     def add_diagonal(self, diagonal: Array) -> "StageHessian":
         stages, last = self.split(diagonal)
@@ -93,6 +100,17 @@ class StageJacobian(ConstraintMatrix):
         scaled = map(scale_rows, (self.terminal_eq, self.ineq, self.terminal_ineq), others)
         return StageJacobian(self.arrival * links, scale_rows(self.departure, links[1:]), *scaled)
 
+    def scale_columns(self, factors: Array) -> "StageJacobian":
+        states, width = self.departure.shape[1:]
+        stages, last = split_stages(factors, states, width)
+        return StageJacobian(
+            arrival=self.arrival * jnp.concatenate([stages[:, :states], last[None]]),
+            departure=self.departure * stages[:, None],
+            terminal_eq=self.terminal_eq * last[None],
+            ineq=self.ineq * stages[:, None],
+            terminal_ineq=self.terminal_ineq * last[None],
+        )
+
     def factor(
         self, hessian: Hessian, rows: Rows, diagonal: Array, weights: Array, softness: Array, jitter: Array
     ) -> "StageFactor":
@@ -105,7 +123,7 @@ class StageJacobian(ConstraintMatrix):
         terminal = curvature.terminal + gram(self.terminal_eq, stiffness.terminal_eq)
         terminal += gram(self.terminal_ineq, stiffness.terminal_ineq)
         # The links are eliminated, not penalised. A little give keeps a pinned state from swamping the rest.
-        give = (weight.links + by_precision(weights, 1e-5, 1e-3) * soft.links) / self.arrival**2
+        give = (weight.links + precision.LINK_REGULARISATION(weights) * soft.links) / self.arrival**2
         riccati = factor_riccati(stages, terminal, -self.departure / self.arrival[1:, :, None], give, jitter)
         if not len(self.terminal_eq):
             return StageFactor(riccati, join(*stiffness), None)

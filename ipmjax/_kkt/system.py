@@ -16,6 +16,9 @@ from ipmjax._backend.linalg import largest
 from ipmjax._backend.precision import huge
 from ipmjax._kkt.matrices import Factor, Hessian, Jacobian
 
+_MOST_PASSES = 6
+_WORTHWHILE = 0.7  # the factor by which a pass of refinement must lower the error
+
 
 class Step(NamedTuple):
     """A solution of the system, or a right-hand side."""
@@ -74,15 +77,15 @@ class System(NamedTuple):
         stiffness = 1 / (self.weights + self.softness)
         top = jacobian.add_bounds(right.primal, stiffness * right.dual, -1)
         primal, dual = factor.solve(jacobian.general, top, right.dual[:general])
-        bound_dual = stiffness * (right.dual - jacobian.extend(jnp.zeros_like(dual), primal, -primal))
+        bound_dual = stiffness * (right.dual - jacobian.rows.extend(jnp.zeros_like(dual), primal, -primal))
         return Step(primal, jnp.concatenate([dual, bound_dual[general:]]))
 
     def size(self, residual: Step) -> Array:
         # A row with a large weight determines its multiplier, so it is measured as one.
         return largest(jnp.concatenate([residual.primal, residual.dual / (1 + self.weights)]))
 
-    def solve(self, factor: Factor, right: Step, accuracy: float, most: int) -> Step:
-        """Solves to a relative `accuracy`, refining for as long as that pays, in at most `most` passes."""
+    def solve(self, factor: Factor, right: Step, accuracy: float) -> Step:
+        """Solves to a relative `accuracy`, refining for as long as that pays."""
         goal = accuracy * self.size(right)
 
         def refine(state: _Refinement) -> _Refinement:
@@ -90,7 +93,7 @@ class System(NamedTuple):
             residual = right.plus(self.apply(step), -1)
             error = self.size(residual)
             step = select((error < state.error) | (state.passes == 0), step, state.step)
-            more = (error > goal) & (error < 0.7 * state.error) & (state.passes + 1 < most)
+            more = (error > goal) & (error < _WORTHWHILE * state.error) & (state.passes + 1 < _MOST_PASSES)
             return _Refinement(step, residual, error, state.passes + 1, more)
 
         zero = Step(jnp.zeros_like(right.primal), jnp.zeros_like(right.dual))

@@ -10,11 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._backend import precision
 from ipmjax._backend.control import all_finite, select
 from ipmjax._backend.linalg import add_diagonal, cholesky, largest
-from ipmjax._backend.precision import by_precision, eps, huge
+from ipmjax._backend.precision import eps, huge
+from ipmjax._iteration.accuracy import Allowance
 from ipmjax._iteration.equilibrated import Equilibrated, require_quadratic
-from ipmjax._iteration.method import Method, Progress, Ray, Request, first_status
+from ipmjax._iteration.method import Answer, Method, Progress, Ray, Request, first_status
 from ipmjax._kkt.system import Step
 from ipmjax._problems.problem import Point, Problem
 from ipmjax._solution import Status
@@ -43,6 +45,7 @@ class ActiveSet(Method):
 class _State(NamedTuple):
     progress: Progress
     point: Point
+    allowance: Allowance
     working: Array
     repeats: Array  # steps since the working set changed
 
@@ -53,8 +56,8 @@ class _Run:
         self.request, self.rows = request, problem.rows
         self.activity, self.cones = self.data.activity, self.data.cones
 
-    def point(self, state: _State) -> Point:
-        return self.data.unscale(state.point)
+    def answer(self, state: _State) -> Answer:
+        return self.data.answer(state.point, state.allowance)
 
     def ray(self, state: _State) -> Ray:
         return Ray(jnp.zeros_like(state.point.x), self.data.row_scale * state.point.dual)
@@ -70,15 +73,18 @@ class _Run:
         P = data.hessian.entries
         convex = cholesky(add_diagonal(P, ~data.free - 10 * eps(P) * jnp.diagonal(P))).succeeded
         progress = Progress.first(data.first_status(convex), jnp.zeros_like(self.request.tol))
-        return _State(progress, Point(x, jnp.zeros_like(dual), jnp.where(working, dual, 0)), working, jnp.int32(0))
+        point = Point(x, jnp.zeros_like(dual), jnp.where(working, dual, 0))
+        return _State(
+            progress=progress, point=point, allowance=Allowance.first(x, dual), working=working, repeats=jnp.int32(0)
+        )
 
     def step(self, state: _State) -> _State:
         data, cones, rows, working, (x, _, dual) = (self.data, self.cones, self.rows, state.working, state.point)
-        softness = jnp.where(rows.mask(rows.eq), 1, by_precision(x, 1e-10, 1e-4)).astype(x.dtype)
+        softness = jnp.where(rows.mask(rows.eq), 1, precision.ACTIVE_ROW_REGULARISATION(x)).astype(x.dtype)
         system = data.system(data.jacobian, jnp.where(working, 0, huge(x)).astype(x.dtype), softness)
         stationarity = data.hessian.apply(x) + data.q - data.jacobian.apply_transposed(dual)
         right = Step(jnp.where(data.free, -stationarity, 0), jnp.where(working, -data.values(x), 0))
-        step = system.solve(system.factor(jnp.asarray(4 * eps(x), x.dtype)), right, 10 * eps(x), most=6)
+        step = system.solve(system.factor(jnp.asarray(4 * eps(x), x.dtype)), right, 10 * eps(x))
 
         dual_step = jnp.where(working, step.dual, 0)
         falls = cones.paired & (dual + dual_step < 0)
@@ -96,7 +102,7 @@ class _Run:
         )
 
         finite, changed = all_finite(*point), jnp.any(dropped | added)
-        assessment = data.assess(point, data.q)
+        assessment, allowance = data.assess(point, data.q)
         repeats = jnp.where(changed, 0, state.repeats + 1)
         status = first_status(
             (~finite, Status.STALLED),
@@ -105,4 +111,10 @@ class _Run:
             (repeats > _MOST_REPEATS, Status.STALLED),
         )
         progress = Progress(status, state.progress.steps + 1, assessment.error, state.progress.mu, length)
-        return _State(progress, select(finite, point, state.point), (working | added) & ~dropped, repeats)
+        return _State(
+            progress=progress,
+            point=select(finite, point, state.point),
+            allowance=allowance,
+            working=(working | added) & ~dropped,
+            repeats=repeats,
+        )

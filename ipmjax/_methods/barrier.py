@@ -65,7 +65,7 @@ class _Run(FeasibleRun):
         # mu / c loses digits as c falls, so the multipliers that are tested and reported are Newton's.
         estimate = dual + length * newton.step.dual
         after = self.move(state, newton, length, cones.keep(jnp.maximum(estimate, 0), estimate))
-        errors = self.errors(state, after, newton)
+        errors = self.errors(after, newton)
 
         gap, pairs = after.slack @ after.dual, jnp.maximum(1, cones.degree(mu))
         gap_error = jnp.where(self.scaled.target_mu > 0, 0, gap / (10 * errors.least_mu))
@@ -74,4 +74,5 @@ class _Run(FeasibleRun):
         lowered = jnp.maximum(self.method.shrink**self.power * mu, self.scaled.target_mu)
         finished = (gap_error <= 1) & (self.scaled.target_mu == 0)
         after = after._replace(mu=jnp.where(solved & ~finished, lowered, mu))
-        return self.conclude(state, after, newton, length, accepted, jnp.maximum(errors.worst, gap_error))
+        errors = errors._replace(complementarity=jnp.maximum(errors.complementarity, gap_error))
+        return self.conclude(state, after, newton, length, accepted, errors)

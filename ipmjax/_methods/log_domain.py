@@ -45,7 +45,7 @@ class _Run(NewtonRun):
 
     def __init__(self, problem: Problem, request: Request, method: LogDomain) -> None:
         scaled, self.start, self.first_mu = interior_start(problem, request, method.initial_mu)
-        super().__init__(scaled)
+        super().__init__(scaled, slacks=True)
         self.method = method
 
     def first_state(self) -> State:
@@ -96,11 +96,11 @@ class _Run(NewtonRun):
             largest(travel) > self.request.tol, jnp.maximum(turn / (travel @ travel), 0), state.own[0]
         )
         after = state._replace(model=moved, slack=slack, dual=dual, own=(curvature,))
-        errors = self.errors(state, after, newton)
+        errors = self.errors(after, newton)
 
         # Lowering mu keeps each s - z, so that the larger of the two hardly moves.
         solved = (errors.excess <= 10 * mu) & (errors.worst > 1) & (largest(sigma_step) <= 1)
         lowered = jnp.where(solved, jnp.maximum(self.method.shrink * mu, jnp.minimum(mu, errors.least_mu)), mu)
         slack, paired = cones.split(after.slack - dual, lowered)
         after = select(solved, after._replace(mu=lowered, slack=slack, dual=cones.keep(paired, dual)), after)
-        return self.conclude(state, after, newton, length, accepted, errors.worst)
+        return self.conclude(state, after, newton, length, accepted, errors)

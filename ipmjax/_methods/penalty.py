@@ -16,6 +16,7 @@ from ipmjax._iteration.method import Method, Request, check_setting
 from ipmjax._iteration.newton import NewtonRun, State
 from ipmjax._iteration.scaled import Model, Scaled
 from ipmjax._iteration.starts import first_x
+from ipmjax._iteration.units import in_own_units
 from ipmjax._problems.problem import Problem
 
 
@@ -49,10 +50,11 @@ class _Run(NewtonRun):
     """A state's own values are y and the violation when y or mu last changed."""
 
     def __init__(self, problem: Problem, request: Request, method: _Exterior) -> None:
+        problem, request = in_own_units(problem, request)
         x = first_x(problem, request)
         if request.warm is not None:
             x = jnp.where(request.warm.usable, jnp.clip(request.x, *problem.box(x)), x)
-        super().__init__(Scaled(problem, request, x, slacks=False))
+        super().__init__(Scaled(problem, request, x), slacks=False)
         self.method, self.general = method, self.scaled.on & ~self.rows.mask(self.rows.bounds)
 
     def first_state(self) -> State:
@@ -69,7 +71,7 @@ class _Run(NewtonRun):
     def _bound_duals(self, model: Model, dual: Array) -> Array:
         """A variable on its bound is held there by whatever pushes it outwards."""
         force = model.gradient - model.jacobian.apply_transposed(dual)
-        pushes = model.jacobian.extend(jnp.zeros_like(dual[: self.rows.general]), force, -force)
+        pushes = self.rows.extend(jnp.zeros_like(dual[: self.rows.general]), force, -force)
         return jnp.where(self.scaled.on & (model.values <= 0), jnp.maximum(pushes, 0), 0)
 
     def step(self, state: State) -> State:
@@ -97,18 +99,18 @@ class _Run(NewtonRun):
         dual = estimate + self._bound_duals(moved, estimate)
         slack = cones.keep(jnp.where(dual > 0, 0, jnp.maximum(moved.values, 0)))
         after = state._replace(model=moved, slack=slack, dual=dual)
-        error = self.errors(state, after, newton).worst
+        errors = self.errors(after, newton)
 
         violation = largest(moved.values - slack)
         unsolved = jnp.where(
             self.general & (estimate != 0), moved.values + mu * (estimate - shift), moved.values - slack
         )
-        solved = self.errors(state, after, newton, unsolved).excess <= jnp.minimum(0.1, 0.5 * violation)
+        solved = self.errors(after, newton, unsolved).excess <= jnp.minimum(0.1, 0.5 * violation)
         solved &= largest(unsolved) <= 0.1 * violation
         stiffen = solved & ((violation > 0.25 * last_violation) | (not self.method._shifts))
         after = after._replace(
             mu=jnp.where(
-                stiffen & (violation > 0.1 * self.request.tol * jnp.min(scaled.row_unit, initial=1)),
+                stiffen & (errors.primal > 0.1),
                 mu / self.method.growth,
                 mu,
             ),
@@ -117,4 +119,4 @@ class _Run(NewtonRun):
                 jnp.where(solved, violation, last_violation),
             ),
         )
-        return self.conclude(state, after, newton, length, accepted, error)
+        return self.conclude(state, after, newton, length, accepted, errors)

@@ -1,16 +1,13 @@
 """A problem stated as JAX functions, with dense derivatives by autodiff."""
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._analysis.traced import Traced
+from ipmjax._backend.jacobians import hessian_of, jacobian_by_shape
 from ipmjax._kkt.dense import Dense
 from ipmjax._problems.problem import Problem
-
-
-def jacobian_by_shape(function: Traced, outputs: int, x: Array, *others: Array) -> Array:
-    """Forward mode costs one pass for each input, reverse mode about two for each output."""
-    return (jax.jacrev if 2 * outputs < len(x) else jax.jacfwd)(function)(x, *others)
 
 
 class FunctionProblem(Problem):
@@ -23,12 +20,19 @@ class FunctionProblem(Problem):
     def jacobian(self, x: Array) -> Dense:
         return Dense(jacobian_by_shape(self.constraints, self.rows.general, x))
 
+    def lagrangian_gradient(self, x: Array, dual: Array) -> Array:
+        if self.constraints.program.completed is None:
+            return super().lagrangian_gradient(x, dual)
+        general, bounds = jnp.split(dual, [self.rows.general])
+        rest = lambda x: bounds @ self.with_bounds(x, general[:0])
+        return jax.grad(lambda x: self.objective(x) - self.constraints.weighted(general, x) - rest(x))(x)
+
     def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> Dense:
         def lagrangian(x: Array) -> Array:
-            value = objective_weight * self.objective(x)
-            return value if dual is None or self.constraints.degree <= 1 else value - dual @ self.constraints(x)
+            value = self.objective.weighted(objective_weight, x)
+            return value if dual is None or self.constraints.degree <= 1 else value - self.constraints.weighted(dual, x)
 
-        return Dense(jax.hessian(lagrangian)(x))
+        return Dense(hessian_of(lagrangian, x))
 
     @property
     def degrees(self) -> tuple[float, float]:

@@ -13,13 +13,14 @@ class NearestProblem(Problem):
 
     original: Problem
     centre: Array
+    units: Array  # of the distance, for each variable
 
     @staticmethod
-    def of(problem: Problem, centre: Array) -> "NearestProblem":
-        return NearestProblem(problem.rows, problem.lower, problem.upper, problem, centre)
+    def of(problem: Problem, centre: Array, units: Array) -> "NearestProblem":
+        return NearestProblem(problem.rows, problem.lower, problem.upper, problem, centre, units)
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
-        return jnp.sum((x - self.centre) ** 2) / 2, self.original.evaluate(x)[1]
+        return jnp.sum(((x - self.centre) / self.units) ** 2) / 2, self.original.evaluate(x)[1]
 
     def jacobian(self, x: Array) -> ConstraintMatrix:
         return self.original.jacobian(x)
@@ -27,7 +28,10 @@ class NearestProblem(Problem):
     def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> Hessian:
         # The original objective may be undefined out here, and 0 times NaN is NaN.
         curvature = self.original.hessian(x, jnp.zeros_like(objective_weight), dual).map(finite_or_zero)
-        return curvature.add_diagonal(jnp.full_like(x, objective_weight))
+        return curvature.add_diagonal(objective_weight / self.units**2)
+
+    def share_sizes(self, sizes: Array) -> Array:
+        return self.original.share_sizes(sizes)
 
     @property
     def matrix_entries(self) -> int:

@@ -64,6 +64,10 @@ class Problem(eqx.Module):
         rows = self.rows
         return rows.variables * (rows.variables + rows.general) + rows.equalities**2
 
+    def share_sizes(self, sizes: Array) -> Array:
+        """Gives one size to variables that must have the same unit. A size of 0 is unknown."""
+        return sizes
+
     def gated(self, usable: Array) -> Self:
         """Unless `usable`, no derivative reaches the parameters, not even 0 times NaN."""
         # A traced function fixes which of its constants vary over devices, and a gate would change that.
@@ -79,6 +83,14 @@ class Problem(eqx.Module):
             unbounded if self.upper is None else widen(self.upper),
         )
 
+    def crossed_bounds(self, like: Array) -> Array:
+        lower, upper = self.box(like)
+        return (lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)
+
+    def origin(self, like: Array) -> Array:
+        """The point of the box that is nearest 0."""
+        return jnp.nan_to_num(jnp.clip(jnp.zeros_like(like), *self.box(like)))
+
     def with_bounds(self, x: Array, general: Array) -> Array:
         lower = [] if self.lower is None else [x - self.lower]
         upper = [] if self.upper is None else [self.upper - x]
@@ -88,6 +100,10 @@ class Problem(eqx.Module):
         """The objective and every row."""
         objective, general = self.evaluate(x)
         return vary((objective, self.with_bounds(x, general)), varying_axes(x))
+
+    def lagrangian_gradient(self, x: Array, dual: Array) -> Array:
+        (objective, _), pullback = jax.vjp(self.values, x)
+        return pullback((jnp.ones_like(objective), -dual))[0]
 
     def activity(self, x: Array, general: Array) -> Activity:
         """Infinite inequalities and bounds are off, and so are the bounds of a fixed variable."""

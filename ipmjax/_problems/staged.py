@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._analysis.traced import Traced
-from ipmjax._backend.linalg import reshape
+from ipmjax._backend.jacobians import forward_jacobian, hessian_of, jacobian_by_shape
+from ipmjax._backend.linalg import geometric_mean, reshape
 from ipmjax._kkt.stagewise import StageHessian, StageJacobian, join, split_stages
-from ipmjax._problems.functions import jacobian_by_shape
 from ipmjax._problems.problem import Problem
 
 
@@ -46,9 +46,9 @@ class StagedProblem(Problem):
     def jacobian(self, x: Array) -> StageJacobian:
         stages, times, last = self._split(x)
         sizes = self.sizes
-        stage = jax.vmap(lambda v, k: jacobian_by_shape(self.stage, 1 + sizes.states + sizes.ineq, v, k))
+        stage = jax.vmap(lambda v, k: jacobian_by_shape(lambda v: self.stage(v, k), 1 + sizes.states + sizes.ineq, v))
         _, dynamics, ineq = jnp.split(stage(stages, times), [1, 1 + sizes.states], axis=1)
-        _, last_eq, last_ineq = jnp.split(jax.jacfwd(self.terminal)(last), [1, 1 + sizes.terminal_eq])
+        _, last_eq, last_ineq = jnp.split(forward_jacobian(self.terminal, last), [1, 1 + sizes.terminal_eq])
         return StageJacobian(jnp.ones((sizes.horizon + 1, sizes.states), x.dtype), -dynamics, last_eq, ineq, last_ineq)
 
     def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> StageHessian:
@@ -59,14 +59,20 @@ class StagedProblem(Problem):
         links, last_eq, ineq, last_ineq = jnp.split(dual, edges)
 
         def stage(v: Array, k: Array, link: Array, ineq: Array) -> Array:
-            return jax.hessian(lambda v: join(weight, link, -ineq) @ self.stage(v, k))(v)
+            return hessian_of(lambda v: self.stage.weighted(join(weight, link, -ineq), v, k), v)
 
         return StageHessian(
             jax.vmap(stage)(
                 stages, times, links.reshape(-1, sizes.states)[1:], reshape(ineq, (sizes.horizon, sizes.ineq))
             ),
-            jax.hessian(lambda state: join(weight, -last_eq, -last_ineq) @ self.terminal(state))(last),
+            hessian_of(lambda state: self.terminal.weighted(join(weight, -last_eq, -last_ineq), state), last),
         )
+
+    def share_sizes(self, sizes: Array) -> Array:
+        """A state or a control has the same unit at every stage."""
+        stages = self._split(sizes)[0]
+        shared = geometric_mean(stages, axis=0)
+        return join(jnp.broadcast_to(shared, stages.shape), shared[: self.sizes.states])
 
     @property
     def matrix_entries(self) -> int:

@@ -3,76 +3,84 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._backend import precision
 from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest
-from ipmjax._backend.precision import by_precision, eps
-from ipmjax._cones.product import Scalings
-from ipmjax._iteration.line_search import boundary_length
-from ipmjax._kkt.inertia import Convexified, convexify, negative_curvature
+from ipmjax._backend.precision import eps
+from ipmjax._iteration.accuracy import Scales
+from ipmjax._iteration.scaled import Scaled
+from ipmjax._kkt.inertia import convexify, negative_curvature
 from ipmjax._kkt.system import Step
-from ipmjax._methods.primal_dual.state import Direction, Part, State
+from ipmjax._methods.primal_dual.state import Direction, State, StepLimits, Subproblem
 
-_SLIGHT_BEND = 0.1
+_RESTORATION_DAMPING = 1e-2  # times sqrt(mu). Restoration has no curvature of its own along the constraints
+_ESCAPE_LENGTH = 0.1  # of the first trial step off a saddle, in the variables' sizes
+_LARGEST_CORRECTION = 1.0  # of the step. Beyond that, second order is not to be trusted
 
 
-class Directions(Part):
-    def factor(self, state: State, scaling: Scalings) -> Convexified:
-        model, restoring = state.model, state.restoring
-        hessian = self.scaled.hessian(model.x, state.dual, (~restoring).astype(model.x.dtype))
-        weights = scaling.weights + self.elastic * state.restoration.penalty
-        system = self.scaled.system(hessian, model.jacobian.rotate(scaling.frames.rotate), weights)
-        # Restoration has no curvature of its own along the constraints, so it is damped.
-        damping = jnp.where(restoring & ~state.stationary, 1e-2 * jnp.sqrt(state.mu), 0)
-        return convexify(
-            system, state.last_shift, jnp.maximum(state.least_shift, damping), self.scaled.dependent_weight(model)
+class Newton(Subproblem):
+    """The primal-dual system (11) at one iterate, factored. It does not depend on mu."""
+
+    def __init__(self, scaled: Scaled, state: State) -> None:
+        super().__init__(scaled)
+        model, sizes = state.model, state.sizes
+        self.scaling = self.cones.scaling(state.slack, state.dual)
+        self.hessian = scaled.hessian(model.x, state.dual, (~state.restoring).astype(model.x.dtype))
+        weights = self.scaling.weights + self.elastic * state.restoration.penalty
+        scales = Scales(sizes, jnp.maximum(state.allowance.scales.objective, largest(sizes * model.gradient)))
+        system = scaled.system(self.hessian, model.jacobian.rotate(self.scaling.frames.rotate), weights, scales)
+        damping = jnp.where(state.restoring & ~state.probing, _RESTORATION_DAMPING * jnp.sqrt(state.mu), 0)
+        least_shift = jnp.maximum(state.least_shift, damping)
+        self.corrected = convexify(system, state.last_shift, least_shift, scaled.dependent_weight(model), sizes**-2)
+        self.system, self.factor, self.shift = self.corrected
+
+    def direction(self, state: State, correction: Array | float) -> Direction:
+        """Newton's step on the barrier problem, or if `state.probing` a step along negative curvature."""
+        target = state.slack - state.mu * self.scaling.dual_inverse() + correction
+        right = self._right_side(state, target)
+        step = self.system.solve(self.factor, right, precision.NEWTON_ACCURACY(state.mu))
+        escape, curvature = self._escape(state, downhill=right.primal)
+        step = select(state.probing, escape, step)
+        slack_step, dual_step = self._slack_and_dual(step, jnp.where(state.probing, 0, target))
+        return Direction(step.primal, slack_step, jnp.where(self.scaled.on & ~state.probing, dual_step, 0), curvature)
+
+    def predictor(self, state: State) -> tuple[Array, Array]:
+        """The steps of the slacks and the multipliers towards mu = 0."""
+        return self._slack_and_dual(
+            self.system.estimate(self.factor, self._right_side(state, state.slack)), state.slack
         )
 
-    def _right_side(self, state: State, scaling: Scalings, target: Array) -> Step:
+    def with_second_order_correction(self, state: State, direction: Direction, limits: StepLimits) -> Direction:
+        """Curves the step to follow the constraints. Unlike the paper's, it is made before any trial fails."""
+        model, length = state.model, limits.primal
+        values = self.scaled.values(self.advance(state, direction, length)[0])[1]
+        missed = self.elastic * ((values - model.values) / length - model.jacobian.apply(direction.x)) / length
+        step = self.system.estimate(self.factor, Step(jnp.zeros_like(model.x), self.scaling.frames.rotate(-missed)))
+        slack_step = self._slack_and_dual(step, 0)[0]
+        slight = length * largest(step.primal / state.sizes) < _LARGEST_CORRECTION * largest(direction.x / state.sizes)
+        # The arc lies between the straight step and the chord, so it is inside the cone if both are.
+        chord = self.scaling.approach(direction.slack + length * slack_step, direction.dual)[0]
+        usable = slight & (length * chord <= limits.fraction) & ~state.restoring
+        return direction._replace(
+            x_correction=jnp.where(usable, step.primal, 0), slack_correction=jnp.where(usable, slack_step, 0)
+        )
+
+    def _right_side(self, state: State, target: Array) -> Step:
+        """For ds + W dz = -target."""
         pull = state.model.jacobian.apply_transposed(state.dual - self.damping(state.mu))
         stationarity = jnp.where(state.restoring, 0, state.model.gradient) - pull
-        return Step(
-            jnp.where(self.scaled.free, -stationarity, 0), scaling.frames.rotate(-self.violation(state) - target)
-        )
+        bottom = self.scaling.frames.rotate(-self.violation(state) - target)
+        return Step(jnp.where(self.scaled.free, -stationarity, 0), bottom)
 
-    def probe(self, state: State, scaling: Scalings, newton: Convexified) -> tuple[State, Array]:
-        """With curved cones, Mehrotra's predictor sets mu and corrects the step, which keeps it near the path."""
-        assert state.mu_floor is not None
-        frames = scaling.frames
-        step = newton.system.estimate(newton.factor, self._right_side(state, scaling, state.slack))
-        predictor = -state.slack - frames.restore(scaling.weights * step.dual), frames.restore(step.dual)
-        reach = boundary_length(jnp.maximum(*scaling.approach(*predictor)), 1)
-        wanted = (1 - reach) ** 2 * state.slack @ state.dual / self.cones.degree(reach)
-        mu = jnp.where(state.failures > 0, state.mu, jnp.maximum(wanted, state.mu_floor))
-        correction = jnp.where(mu == wanted, reach * scaling.correction(*predictor), 0)
-        return self.with_mu(state, mu), correction
+    def _slack_and_dual(self, step: Step, target: Array | float) -> tuple[Array, Array]:
+        frames = self.scaling.frames
+        return -target - frames.restore(self.scaling.weights * step.dual), frames.restore(step.dual)
 
-    def direction(self, state: State, scaling: Scalings, newton: Convexified, correction: Array | float) -> Direction:
-        model, frames = state.model, scaling.frames
-        target = state.slack - state.mu * scaling.dual_inverse() + correction
-        right = self._right_side(state, scaling, target)
-        step = newton.system.solve(newton.factor, right, by_precision(state.mu, 1e-9, 1e-4), most=6)
-
-        size = largest(newton.system.hessian.row_sizes())
-        threshold = self.request.tol**0.75 * jnp.minimum(1, size) + 100 * eps(size) * size
-        escape, curvature = negative_curvature(newton, threshold, state.stationary & (newton.shift > 0))
-        reach = 0.1 * jnp.maximum(1, jnp.abs(escape.primal) @ jnp.abs(model.x) / (escape.primal @ escape.primal))
-        escape = escape.times(jnp.where(escape.primal @ right.primal < 0, -reach, reach))
-        step = select(state.stationary, escape, step)
-        slack_step = -jnp.where(state.stationary, 0, target) - frames.restore(scaling.weights * step.dual)
-        dual_step = jnp.where(self.scaled.on & ~state.stationary, frames.restore(step.dual), 0)
-        return Direction(step.primal, slack_step, dual_step, curvature * reach**2)
-
-    def bend(
-        self, state: State, scaling: Scalings, newton: Convexified, direction: Direction, length: Array, fraction: Array
-    ) -> Direction:
-        """Curves the step to follow the constraints to second order, if a slight curve will do."""
-        model, frames = state.model, scaling.frames
-        values = self.scaled.values(self.trial(state, direction, length)[0])[1]
-        missed = self.elastic * ((values - model.values) / length - model.jacobian.apply(direction.x)) / length
-        bend = newton.system.estimate(newton.factor, Step(jnp.zeros_like(model.x), frames.rotate(-missed)))
-        slack_bend = -frames.restore(scaling.weights * bend.dual)
-        slight = length * largest(bend.primal) < _SLIGHT_BEND * largest(direction.x)
-        # The arc lies between the straight step and the chord, so it is inside the cone if both are.
-        chord = scaling.approach(direction.slack + length * slack_bend, direction.dual)[0]
-        usable = slight & (length * chord <= fraction) & ~state.restoring
-        return direction._replace(x_bend=jnp.where(usable, bend.primal, 0), slack_bend=jnp.where(usable, slack_bend, 0))
+    def _escape(self, state: State, downhill: Array) -> tuple[Step, Array]:
+        """A step of negative curvature, and that curvature. It is 0 if there is none beyond doubt."""
+        sizes, scale = state.sizes, state.allowance.scales.objective
+        stiffness = largest(sizes * self.hessian.magnitudes().apply(sizes))
+        doubt = self.request.tol**0.75 * jnp.minimum(scale, stiffness) + 100 * eps(sizes) * stiffness
+        step, curvature = negative_curvature(self.corrected, sizes, doubt, state.probing & (self.shift > 0))
+        length = _ESCAPE_LENGTH * jnp.maximum(1, 1 / largest(sizes))  # at x = 0 the sizes say nothing
+        return step.times(jnp.where(step.primal @ downhill < 0, -length, length)), curvature * length**2

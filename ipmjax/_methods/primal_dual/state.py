@@ -1,4 +1,4 @@
-"""The state of a solve, and what the parts of a step share."""
+"""The state of a solve, and the subproblem that it is on."""
 
 from typing import NamedTuple
 
@@ -6,17 +6,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend.control import select
+from ipmjax._iteration.accuracy import Allowance
 from ipmjax._iteration.line_search import Filter
-from ipmjax._iteration.method import Progress
+from ipmjax._iteration.method import Progress, first_status
 from ipmjax._iteration.scaled import Model, Scaled
+from ipmjax._iteration.stopping import DAMPING
+from ipmjax._problems.problem import Point
+from ipmjax._solution import Status
 
-_DAMPING = 1e-5
+_RELAXATION = 0.1  # of a row's allowance
+_FIRST_CEILING = 10  # times the first violation. The line search lets in ten times this, as in equation (21)
+_FIRST_LEAST_SHIFT = 0.1  # the equalities' multipliers start at 0, so the first Hessian lacks their curvature
 
 
 class Restoration(NamedTuple):
     penalty: Array  # 0 outside restoration
     entry_violation: Array
-    main_mu: Array
+    main_mu: Array  # to go back to
+
+
+class Setbacks(NamedTuple):
+    failed_searches: Array  # in a row
+    idle_steps: Array  # in a row
+    saddles: Array  # left so far
 
 
 class State(NamedTuple):
@@ -25,51 +37,113 @@ class State(NamedTuple):
     slack: Array
     dual: Array
     mu: Array
-    mu_floor: Array | None  # how far the predictor may lower mu
+    mu_floor: Array | None  # how far a predictor may lower mu
     filter: Filter
     restoration: Restoration
-    last_shift: Array
+    allowance: Allowance
+    sizes: Array  # of the variables, as in `allowance` but slow to fall. Steps are measured in these
+    last_shift: Array  # the latest inertia correction that was not 0
     least_shift: Array  # raised after a failed line search, like a trust region that shrinks
-    stationary: Array  # first-order conditions hold, but the curvature is in doubt
-    failures: Array
-    idle_steps: Array
-    escapes: Array
+    probing: Array  # the next step looks for negative curvature, in place of a Newton step
+    setbacks: Setbacks
     was_feasible: Array
+    last_error: Array  # of the subproblem, as a multiple of what is allowed
     best_error: Array
+
+    @staticmethod
+    def first(scaled: Scaled, start: Point, mu: Array, violation: Array) -> "State":
+        model, zero, count = scaled.first_model, jnp.zeros_like(mu), jnp.int32(0)
+        allowance, warm = Allowance.first(model.x, model.values), scaled.request.warm
+        cold, curved_equalities = (
+            warm is None or ~warm.usable,
+            scaled.rows.equalities > 0 and scaled.problem.degrees[1] > 1,
+        )
+        return State(
+            progress=Progress.first(first_status((~model.finite, Status.NONFINITE)), mu / scaled.objective_scale),
+            model=model,
+            slack=start.slack,
+            dual=start.dual,
+            mu=mu,
+            mu_floor=mu if scaled.cones.needs.centring else None,
+            filter=Filter.empty(mu),
+            restoration=Restoration(penalty=zero, entry_violation=_FIRST_CEILING * (violation + 1), main_mu=mu),
+            allowance=allowance,
+            sizes=allowance.scales.variables,
+            last_shift=zero,
+            least_shift=jnp.where(cold & curved_equalities, zero + _FIRST_LEAST_SHIFT, 0),
+            probing=jnp.array(False),
+            setbacks=Setbacks(failed_searches=count, idle_steps=count, saddles=count),
+            was_feasible=jnp.array(False),
+            last_error=zero + jnp.inf,
+            best_error=zero + jnp.inf,
+        )
 
     @property
     def restoring(self) -> Array:
         return self.restoration.penalty > 0
 
+    def with_filter_for(self, old_mu: Array) -> "State":
+        """Empties the filter if mu has changed, since its merits belong to one level, or if a search has failed."""
+        stale = (self.mu != old_mu) & ~self.restoring | (self.setbacks.failed_searches > 0)
+        return self._replace(filter=select(stale, Filter.empty(old_mu), self.filter))
+
 
 class Direction(NamedTuple):
+    """A step of length t moves x by t (x + t x_correction), and the slacks likewise."""
+
     x: Array
     slack: Array
     dual: Array
     curvature: Array  # negative for a step away from a saddle, else 0
-    x_bend: Array | float = 0.0
-    slack_bend: Array | float = 0.0
+    x_correction: Array | float = 0.0
+    slack_correction: Array | float = 0.0
 
 
-class Part:
+class StepLimits(NamedTuple):
+    """The longest steps that go at most `fraction` of the way to the boundary."""
+
+    primal: Array
+    dual: Array
+    fraction: Array
+
+
+class Trial(NamedTuple):
+    state: State  # unmoved unless `accepted`
+    length: Array
+    accepted: Array
+    slope: Array  # of the merit along the direction: minus the squared Newton decrement
+
+
+class Subproblem:
+    """min f + mu barrier(s) with c(x) = s, or in restoration min |c(x) - s|^2 / (2 penalty) + mu barrier(s).
+
+    Both have the same Newton system: restoration drops f and adds `penalty` to each row's weight.
+    """
+
     def __init__(self, scaled: Scaled) -> None:
         self.scaled, self.request, self.rows, self.cones = scaled, scaled.request, scaled.rows, scaled.cones
         self.elastic = scaled.on & ~self.rows.mask(self.rows.bounds)  # the rows that restoration lets give way
 
+    def relaxation(self, state: State) -> Array:
+        """A row is not pressed below this, which gives an interior to a feasible set that has none."""
+        return _RELAXATION * state.allowance.rows
+
+    def residual(self, state: State, values: Array, slack: Array) -> Array:
+        """c(x) - s, less what the relaxation excuses. An equality beyond it still aims at exactly 0."""
+        rows, residual, excused = self.rows, values - slack, self.relaxation(state)
+        residual = jnp.where(rows.mask(rows.eq) & (jnp.abs(residual) <= excused), 0, residual)
+        return residual + rows.mask(rows.ineq) * jnp.clip(-residual, 0, excused)
+
     def violation(self, state: State) -> Array:
-        """The residual of c(x) = s, which restoration lets the multipliers take up."""
-        return state.model.values - state.slack + self.elastic * state.restoration.penalty * state.dual
+        """The residual, of which restoration lets the multipliers take up a part."""
+        taken_up = self.elastic * state.restoration.penalty * state.dual
+        return self.residual(state, state.model.values, state.slack) + taken_up
 
     def damping(self, mu: Array) -> Array:
-        """A slight pull towards the bounds. Without it the barrier drives x to infinity where f is flat."""
-        return jnp.where(self.scaled.target_mu > 0, 0, _DAMPING * mu) * (self.scaled.on & ~self.elastic)
+        """A slight pull towards the bounds (section 3.7). The barrier alone drives x to infinity where f is flat."""
+        return jnp.where(self.scaled.target_mu > 0, 0, DAMPING * mu) * (self.scaled.on & ~self.elastic)
 
-    def trial(self, state: State, direction: Direction, length: Array) -> tuple[Array, Array]:
-        x = state.model.x + length * (direction.x + length * direction.x_bend)
-        slack = state.slack + length * (direction.slack + length * direction.slack_bend)
+    def advance(self, state: State, direction: Direction, length: Array) -> tuple[Array, Array]:
+        x = state.model.x + length * (direction.x + length * direction.x_correction)
+        slack = state.slack + length * (direction.slack + length * direction.slack_correction)
         return self.scaled.clip(jnp.where(jnp.isfinite(x), x, state.model.x)), slack
-
-    def with_mu(self, state: State, mu: Array) -> State:
-        """The filter's merits belong to one barrier level."""
-        stale = (mu != state.mu) & ~state.restoring | (state.failures > 0)
-        return state._replace(mu=mu, filter=select(stale, Filter.empty(mu), state.filter))

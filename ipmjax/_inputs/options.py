@@ -1,0 +1,80 @@
+"""The options that every front end takes."""
+
+import functools
+import numbers
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ipmjax._backend import precision
+from ipmjax._backend.unstable import is_traced
+from ipmjax._inputs.arrays import cast
+from ipmjax._inputs.layout import Layout
+from ipmjax._inputs.trees import Shape
+from ipmjax._iteration.method import Method
+from ipmjax._problems.problem import Problem
+from ipmjax._solution import Solution
+
+_COPIES = 4  # of the matrices that are alive at once
+
+
+class Options(NamedTuple):
+    """The options as the user gave them."""
+
+    method: Method | None = None
+    tol: float | Array | None = None
+    max_steps: int | None = None
+    warm_start: Solution | None = None
+    smoothing: float | Array = 0.0
+    history: bool = False
+    verbose: bool = False
+    throw: bool = False
+
+
+def read_tol(tol: Any, like: Array) -> Array:
+    return read_scalar("tol", precision.DEFAULT_TOL(like) if tol is None else tol, like.dtype, positive=True)
+
+
+def check_memory(entries: int, variables: int, dtype: np.dtype, method: Method) -> None:
+    needed = _COPIES * entries * np.dtype(dtype).itemsize
+    if needed > method.memory_limit:
+        raise ValueError(
+            f"This problem, with {variables:,} variables, needs about {needed / 2**30:,.3g} GiB of memory for its "
+            f"dense matrices, over the limit of {method.memory_limit / 2**30:,.3g} GiB. Use solve_trajectory if it "
+            "has stages, vmap if it splits into small problems, or a sparse solver such as IPOPT; or raise the "
+            f"limit with method={type(method).__name__}(memory_limit=bytes)"
+        )
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, int | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+
+
+def read_scalar(name: str, value: Any, dtype: np.dtype, positive: bool) -> Array:
+    real = isinstance(value, numbers.Real) or (eqx.is_array(value) and not jnp.iscomplexobj(value))
+    if isinstance(value, bool) or not real or np.ndim(value):
+        raise TypeError(f"{name} must be a real scalar, got {value!r}")
+    if not is_traced(value) and not (0 < float(value) < np.inf or (value == 0 and not positive)):
+        raise ValueError(f"{name} must be finite and {'above' if positive else 'at least'} 0, got {value}")
+    return cast(value, dtype)
+
+
+def check_warm_start(warm_start: Any, layout: Layout, problem: Problem) -> None:
+    if not isinstance(warm_start, Solution):
+        raise TypeError(f"warm_start must be an earlier Solution, got {type(warm_start).__name__}: a point goes in x0")
+    x, duals = _expected_shapes(layout, problem.rows.variables, problem.rows.size)
+    given = {"x": (warm_start.x, x)}
+    given |= {f"duals.{name}": (part, getattr(duals, name, None)) for name, part in vars(warm_start.duals).items()}
+    for name, (have, want) in given.items():
+        if Shape.of(have) != Shape.of(want):
+            raise ValueError(f"warm_start.{name} has shapes {Shape.of(have)}, expected {Shape.of(want)}")
+
+
+@functools.lru_cache(maxsize=64)
+def _expected_shapes(layout: Layout, variables: int, rows: int) -> tuple[Any, Any]:
+    return jax.eval_shape(lambda: (layout.dress_x(jnp.zeros(variables)), layout.dress_duals(jnp.zeros(rows))))

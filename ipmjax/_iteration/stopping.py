@@ -1,0 +1,148 @@
+"""When a nonlinear problem counts as solved, violated or divergent. docs/statuses.md says the same in words."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._backend import precision
+from ipmjax._backend.linalg import largest, positive_or
+from ipmjax._backend.precision import eps, rounding
+from ipmjax._iteration.accuracy import Allowance, Scales, local_scales, pair_share
+from ipmjax._iteration.scaled import OBJECTIVE_SIZE, ROW_SIZE, Model, Scaled
+from ipmjax._kkt.matrices import Hessian
+
+DAMPING = 1e-5  # kappa_d of Waechter and Biegler: the pull towards a bound, over mu
+_ROW_SHARE = 0.1  # of the tolerance. A row's terms add up to much more than its value
+_MISALIGNMENT = 100  # how far s o z may be from a multiple of e in a curved cone, beside its gap
+_LARGE_MULTIPLIERS = 100  # s_max of their equation (5). Beyond it, the gradient's residual is discounted
+_LEAST_PRICE, _PRICE = (
+    0.1,
+    3.0,
+)  # a violation costs the larger of the first, and the second times its multiplier
+
+
+class LastStep(NamedTuple):
+    """The Newton step that led to a point."""
+
+    direction: Array  # at full length
+    hessian: Hessian
+    shift: Array
+
+
+class Errors(NamedTuple):
+    """The first three are the worst residuals as multiples of what the tolerance allows."""
+
+    primal: Array
+    dual: Array
+    complementarity: Array
+    primal_excess: Array  # the largest residual beyond its allowance, in the objective's unit, to compare with mu
+    dual_excess: Array
+    least_mu: Array  # a barrier level low enough to meet the tolerance
+    allowance: Allowance
+
+    @property
+    def worst(self) -> Array:
+        return jnp.maximum(jnp.maximum(self.primal, self.dual), self.complementarity)
+
+    @property
+    def excess(self) -> Array:
+        return jnp.maximum(self.primal_excess, self.dual_excess)
+
+
+class Stopping:
+    """Each residual may be `tol` of its scale, plus the rounding error of its terms.
+
+    Terms that cancel inside a function do not show in its derivatives. So once Newton's step is short, which says
+    that x is near the answer, a residual may also have the rounding error that the function had at the start.
+    """
+
+    def __init__(self, scaled: Scaled, slacks: bool = True) -> None:
+        """`slacks` says that the method has slack variables, apart from the constraints' values."""
+        self.scaled, self.slacks, self.cones, self.tol = scaled, slacks, scaled.cones, scaled.request.tol
+        self.first_size = jnp.maximum(1, largest(scaled.first_model.x))
+
+    def errors(
+        self,
+        model: Model,
+        slack: Array,
+        dual: Array,
+        last: LastStep,
+        objective_weight: Array | float = 1,
+        violation: Array | None = None,
+        by_norm: Array | bool = False,
+        damping: Array | float = 0,
+    ) -> Errors:
+        """With `by_norm`, the strongest variable sets the objective's scale. `damping` is its share of the gradient."""
+        model = model._replace(objective=objective_weight * model.objective, gradient=objective_weight * model.gradient)
+        magnitudes, curvature = model.jacobian.magnitudes(), last.hessian.magnitudes()
+        force = jnp.abs(model.gradient) + magnitudes.apply_transposed(jnp.abs(dual))
+        sizes, scale = local_scales(model.x, model.gradient, force, curvature.diagonal())
+        # An objective that has levelled off on the way to infinity has only the start to be measured by.
+        far = largest(model.x) > precision.LEVELLED_OFF(sizes) * self.first_size
+        scale = jnp.maximum(scale, jnp.maximum(far, by_norm * largest(model.gradient * sizes)))
+        short = largest(last.direction / sizes) <= jnp.sqrt(self.tol)
+
+        primal = jnp.abs(model.values - slack if violation is None else violation)
+        row_terms = self.cones.pool(jnp.max, magnitudes.apply(jnp.abs(model.x)) + jnp.abs(slack))
+        row_sizes = jnp.where(far, 0, self.cones.pool(jnp.max, magnitudes.apply(sizes)))
+        primal_allowed = self._rows_allowed(row_sizes, row_terms, short)
+        stationarity = jnp.where(self.scaled.free, jnp.abs(model.gradient - model.jacobian.apply_transposed(dual)), 0)
+        dual_allowed = self._gradient_allowed(model, Scales(sizes, scale), force, curvature, short, last.shift == 0)
+        target = objective_weight * self.scaled.target_mu
+        pair_allowed = self._pairs_allowed(scale, target, slack if self.slacks else self.cones.keep(row_terms), dual)
+
+        count = jnp.maximum(1, jnp.sum(self.scaled.on, dtype=sizes.dtype))
+        discount = jnp.maximum(1, jnp.sum(jnp.abs(dual)) / (_LARGE_MULTIPLIERS * count))
+        price = jnp.maximum(_LEAST_PRICE, _PRICE * jnp.abs(dual))
+        return Errors(
+            primal=largest(primal / primal_allowed),
+            dual=largest(stationarity / dual_allowed),
+            complementarity=largest(self.off_centre(slack, dual, target)) / pair_allowed,
+            primal_excess=jnp.max((primal - primal_allowed) * price, initial=0),
+            dual_excess=jnp.max((stationarity - dual_allowed - damping) * sizes, initial=0) / discount,
+            least_mu=jnp.where(target > 0, target, pair_allowed / 10 / jnp.maximum(1, DAMPING * largest(sizes))),
+            allowance=Allowance(Scales(sizes, scale), dual_allowed, primal_allowed),
+        )
+
+    def _rows_allowed(self, sizes: Array, terms: Array, short: Array) -> Array:
+        noise = rounding(sizes)
+        allowed = _ROW_SHARE * self.tol * jnp.minimum(positive_or(sizes, ROW_SIZE), ROW_SIZE) + noise * terms
+        return jnp.clip(short * noise * ROW_SIZE, allowed, self.scaled.request.loose * allowed)
+
+    def _gradient_allowed(
+        self, model: Model, scales: Scales, force: Array, curvature: Hessian, short: Array, undamped: Array
+    ) -> Array:
+        """Curvature counts for more the better the last step vouches for it. A shift makes any step short."""
+        (sizes, scale), noise, near = scales, rounding(force), short & undamped
+        curvature_share = jnp.where(near, self.tol + noise, jnp.where(short, noise, 4 * eps(force)))
+        # The second is the size of the terms of a sum of squares, whose residuals cancel in the gradient.
+        hidden = near * OBJECTIVE_SIZE / jnp.maximum(1, sizes) + short * jnp.sqrt(
+            curvature.diagonal() * jnp.abs(model.objective)
+        )
+        wanted = self.tol * jnp.maximum(jnp.abs(model.gradient), scale / sizes)
+        return wanted + noise * (force + hidden) + curvature_share * curvature.apply(sizes)
+
+    def _pairs_allowed(self, scale: Array, target: Array, slack_terms: Array, dual: Array) -> Array:
+        on_path, noise = jnp.maximum(self.tol, rounding(dual)) * target, rounding(dual) * largest(slack_terms * dual)
+        if not self.slacks:
+            return jnp.where(target > 0, on_path, self.tol * scale) + noise
+        return jnp.where(target > 0, on_path, pair_share(dual, self.cones) * self.tol * scale + 2 * noise)
+
+    def off_centre(self, slack: Array, dual: Array, mu: Array) -> Array:
+        """The size of s o z - mu e, beyond rounding."""
+        cones, identity = self.cones, self.cones.identity(slack)
+        deviation = cones.off_centre(slack, dual, mu)
+        noise = 10 * eps(slack) * cones.pool(jnp.max, jnp.abs(slack)) * cones.pool(jnp.max, jnp.abs(dual))
+        gap = cones.pool(jnp.sum, deviation * identity) / positive_or(cones.pool(jnp.sum, identity), 1)
+        return jnp.maximum(jnp.maximum(jnp.abs(gap), jnp.abs(deviation) / _MISALIGNMENT) - noise, 0)
+
+    def clearly_violated(self, residual: Array, allowance: Allowance) -> Array:
+        """Far beyond both what is allowed here and the rounding error that the rows had at the start."""
+        allowed = jnp.maximum(allowance.rows, ROW_SIZE * rounding(residual))
+        return jnp.any(jnp.abs(residual) > self.scaled.request.loose * allowed)
+
+    def diverged(self, model: Model, stalled: Array | bool = False) -> Array:
+        limit = precision.DIVERGED(model.x)
+        far = largest(model.x) > jnp.where(stalled, precision.DIVERGED_AND_STALLED(model.x), limit) * self.first_size
+        return far | (model.objective < -(limit**2) * jnp.maximum(1, jnp.abs(self.scaled.first_model.objective)))

@@ -1,0 +1,98 @@
+"""A typical size for each variable, read from the problem at its start.
+
+Every estimate is a ratio of the problem's own numbers. So it changes with the user's units exactly as the
+variable does, and a method that works in these units takes the same steps however the problem was written.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ipmjax._backend.control import repeat, scan
+from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
+from ipmjax._backend.sharding import vary, varying_axes
+from ipmjax._iteration.accuracy import reach
+from ipmjax._iteration.method import Request
+from ipmjax._kkt.inertia import irregular
+from ipmjax._kkt.matrices import ConstraintMatrix
+from ipmjax._problems.problem import INFINITY, Problem
+from ipmjax._problems.rescaled import RescaledProblem
+
+_PASSES = 3  # each carries known sizes across one more row
+_DOUBT = 0.1  # a start is believed unless it is below this share of what the data suggest
+_OVERSHOOT = 100  # where a function is nearly straight, Newton's distance is cut to this times a cruder one
+# A row's constant may be a rounding error. It cannot make a size less than these shares of other evidence.
+_SHARE_OF_NEWTON, _SHARE_OF_BOX = 1e-3, 1e-8
+
+
+class Evidence(NamedTuple):
+    """A problem at one point. Rows are those that are not bounds. What is not finite counts as 0."""
+
+    x: Array
+    objective: Array
+    values: Array
+    gradient: Array
+    jacobian: ConstraintMatrix
+    curvature: Array  # the objective's, for each variable
+    row_curvature: Array  # the same for the sum of the rows, each over its value
+
+
+def variable_units(problem: Problem, evidence: Evidence) -> Array:
+    """The start's size, or the distance to feasibility, or the least room that the rows and the objective leave."""
+    x, objective, values, gradient, jacobian, curvature, row_curvature = jax.tree.map(finite_or_zero, evidence)
+    rows, (lower, upper) = problem.rows, problem.box(x)
+    values = jnp.where(jnp.abs(values) < 0.99 * INFINITY, values, 0)
+    magnitudes = jacobian.map(jnp.abs)
+    pattern = magnitudes.map(jnp.sign)
+    slope, start, width = jnp.abs(gradient), jnp.abs(x), positive_or(upper - lower, jnp.inf)
+
+    def distance(changes: Array) -> Array:
+        """How far each variable must go to change its rows by this much: a harmonic mean, 0 if it has none."""
+        rates = magnitudes.apply_transposed(1 / positive_or(changes, jnp.inf))
+        return pattern.apply_transposed(jnp.sign(changes)) / positive_or(rates, jnp.inf)
+
+    is_equality = rows.mask(rows.eq)[: rows.general]
+    to_feasibility = distance(jnp.where(is_equality, jnp.abs(values), jnp.maximum(-values, 0)))
+    to_minimum = jnp.minimum(slope / curvature, _OVERSHOOT * positive_or(jnp.abs(objective), jnp.inf) / slope)
+    to_minimum = jnp.where(slope > 0, to_minimum, 0)
+    to_curved_rows = lax.rsqrt(row_curvature)
+    to_feasibility = jnp.minimum(to_feasibility, _OVERSHOOT * to_curved_rows)
+    least_room = jnp.maximum(_SHARE_OF_NEWTON * finite_or_zero(to_minimum), _SHARE_OF_BOX * finite_or_zero(width))
+
+    def improve(sizes: Array) -> Array:
+        typical_term = magnitudes.apply(sizes) / jnp.maximum(1, pattern.apply(jnp.sign(sizes)))
+        by_rows = jnp.maximum(positive_or(distance(jnp.abs(values) + typical_term), jnp.inf), least_room)
+        by_objective = jnp.fmax(to_minimum, reach(largest(sizes * (slope + curvature * sizes)), slope, curvature))
+        by_objective = jnp.where(slope + curvature > 0, by_objective, jnp.inf)
+        room = jnp.minimum(jnp.minimum(by_rows, to_curved_rows), by_objective)
+        suggested = jnp.maximum(to_feasibility, finite_or_zero(room))
+        sizes = jnp.maximum(start, jnp.where(start > 0, _DOUBT, 1) * suggested)
+        return problem.share_sizes(jnp.minimum(sizes, width))
+
+    sizes = repeat(_PASSES, improve, jnp.minimum(start, width))
+    sizes = positive_or(sizes, jnp.maximum(jnp.abs(finite_or_zero(lower)), jnp.abs(finite_or_zero(upper))))
+    return positive_or(sizes, positive_or(geometric_mean(sizes), 1))
+
+
+def in_own_units(problem: Problem, request: Request) -> tuple[RescaledProblem, Request]:
+    """A nonlinear problem and its request, in variables whose typical size is 1."""
+    rescaled = RescaledProblem.of(problem, units_at(problem, request.x))
+    warm = request.warm and request.warm._replace(dual=request.warm.dual * rescaled.row_units)
+    return rescaled, request._replace(x=request.x / rescaled.units, warm=warm)
+
+
+def units_at(problem: Problem, start: Array) -> Array:
+    x = jnp.clip(start, *problem.box(start))
+    (objective, values), gradient = jax.value_and_grad(problem.evaluate, has_aux=True)(x)
+
+    def curvature(_: None, weights: tuple[Array, Array]) -> tuple[None, Array]:
+        hessian = problem.hessian(x, *weights).map(lambda entries: jnp.abs(finite_or_zero(entries)))
+        return None, positive_or(hessian.diagonal(), (1 - weights[0]) * hessian.row_sizes())
+
+    # One loop for the objective and for the rows, so that the Hessian is compiled once.
+    relative = irregular(values) / positive_or(jnp.abs(values), jnp.inf)
+    weights = jnp.array([1, 0], x.dtype), jnp.stack([jnp.zeros_like(values), relative])
+    curvatures = scan(curvature, None, vary(weights, varying_axes(x)))[1]
+    return variable_units(problem, Evidence(x, objective, values, gradient, problem.jacobian(x), *curvatures))

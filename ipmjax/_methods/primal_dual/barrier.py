@@ -1,0 +1,80 @@
+"""When the barrier level mu falls, and how near the boundary a step may go."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._backend import precision
+from ipmjax._backend.linalg import largest
+from ipmjax._iteration.line_search import boundary_length
+from ipmjax._iteration.scaled import Scaled
+from ipmjax._iteration.stopping import Errors
+from ipmjax._methods.primal_dual.directions import Newton
+from ipmjax._methods.primal_dual.state import Direction, State, StepLimits, Subproblem, Trial
+
+_SHRINK = 0.2  # kappa_mu of equation (7), whose theta_mu is 1.5
+_NEARLY_FULL = 0.9  # step length
+CLOSENESS = 10  # kappa_epsilon: a barrier problem is solved once its error is below this many mu
+_EASY_CLOSENESS = 100  # following the central path closely pays only where a problem has shown itself to be hard
+_EASY_HASTE = 0.3  # and until then mu falls further, by this factor
+_MOST_FALLS = 3  # of mu, after one step
+_LEAST_FRACTION = 0.99  # tau_min of equation (8)
+_CURVED_FRACTIONS = 0.9, 0.99  # for a step that is cut very short, and for a full one
+
+
+class Monotone(Subproblem):
+    """The paper's rule: after a step, mu falls for as long as the point solves the barrier problem (A-3)."""
+
+    def before_step(self, state: State, newton: Newton) -> tuple[State, float]:
+        return state, 0.0
+
+    def step_limits(self, state: State, newton: Newton, direction: Direction) -> StepLimits:
+        fraction = jnp.clip(1 - state.mu, _LEAST_FRACTION, precision.NEAREST_FRACTION(state.mu))
+        primal, dual = newton.scaling.approach(direction.slack, direction.dual)
+        return StepLimits(boundary_length(primal, fraction), boundary_length(dual, fraction), fraction)
+
+    def after_step(self, state: State, errors: Errors, trial: Trial, exhausted: Array) -> State:
+        """A barrier problem that is `exhausted`, with no step worth taking, counts as solved (section 3.9)."""
+        easy = (state.last_shift == 0) & (trial.length > _NEARLY_FULL)
+        mu, closeness, haste = state.mu, jnp.where(easy, _EASY_CLOSENESS, CLOSENESS), jnp.where(easy, _EASY_HASTE, 1)
+        for fall in range(_MOST_FALLS):
+            error = jnp.maximum(errors.excess, largest(self.cones.off_centre(state.slack, state.dual, mu)))
+            solved = (error <= closeness * mu) | (exhausted & (fall == 0))
+            lowered = jnp.maximum(
+                mu * jnp.minimum(_SHRINK, jnp.sqrt(mu) * haste),
+                jnp.minimum(mu, errors.least_mu),
+            )
+            mu = jnp.where(solved, lowered, mu)
+        return state._replace(mu=mu)
+
+
+class Predictive(Subproblem):
+    """Before each step, Mehrotra's predictor sets mu and corrects the step, which keeps it near the central path."""
+
+    def before_step(self, state: State, newton: Newton) -> tuple[State, Array]:
+        assert state.mu_floor is not None
+        predictor = newton.predictor(state)
+        length = boundary_length(jnp.maximum(*newton.scaling.approach(*predictor)), 1)
+        wanted = (1 - length) ** 2 * state.slack @ state.dual / self.cones.degree(length)
+        mu = jnp.where(state.setbacks.failed_searches > 0, state.mu, jnp.maximum(wanted, state.mu_floor))
+        return state._replace(mu=mu).with_filter_for(state.mu), jnp.where(
+            mu == wanted, length * newton.scaling.correction(*predictor), 0
+        )
+
+    def step_limits(self, state: State, newton: Newton, direction: Direction) -> StepLimits:
+        """A point too near a curved boundary can hardly move along it."""
+        approach, (least, most) = (
+            jnp.maximum(*newton.scaling.approach(direction.slack, direction.dual)),
+            _CURVED_FRACTIONS,
+        )
+        fraction = least + (most - least) * boundary_length(approach, 1) ** 2
+        length = boundary_length(approach, fraction)
+        return StepLimits(length, length, fraction)
+
+    def after_step(self, state: State, errors: Errors, trial: Trial, exhausted: Array) -> State:
+        """mu must not outrun the residuals."""
+        in_step = jnp.minimum(errors.excess / _EASY_CLOSENESS, errors.excess**2)
+        return state._replace(mu_floor=jnp.maximum(errors.least_mu, jnp.minimum(state.mu, in_step)))
+
+
+def barrier_strategy(scaled: Scaled) -> Monotone | Predictive:
+    return Predictive(scaled) if scaled.cones.needs.centring else Monotone(scaled)

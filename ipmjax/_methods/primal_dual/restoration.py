@@ -1,0 +1,53 @@
+"""Feasibility restoration (section 3.3): when it starts, and when it ends."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._backend import precision
+from ipmjax._backend.control import select
+from ipmjax._backend.linalg import largest
+from ipmjax._iteration.line_search import Filter, Measures
+from ipmjax._iteration.stopping import Errors
+from ipmjax._methods.primal_dual.state import Restoration, State, Subproblem, Trial
+
+_RESTORED = 0.9  # kappa_resto: the share of the violation at entry that may remain, if the filter accepts the point
+_RESTORED_ANYWAY = 1e-3  # the same if it does not. The filter is then emptied
+_FIRST_MU = 0.01  # times the largest violation
+
+
+def needs_restoration(trial: Trial, errors: Errors, loose: Array) -> Array:
+    """At an infeasible point, the line search has failed (A-9) or the multipliers have run away.
+
+    Where no feasible point is near, they can grow for ever while the filter accepts every step.
+    """
+    state = trial.state
+    limit = precision.RUNAWAY_DUAL(state.dual) * jnp.maximum(1, largest(state.model.gradient))
+    runaway = (largest(state.dual) > limit) & (errors.primal > loose)
+    return (~trial.accepted | runaway) & ~state.restoring & (errors.primal > 1)
+
+
+def switch_phase(subproblem: Subproblem, state: State) -> State:
+    """Enters restoration. If already in it, leaves it once it has done enough."""
+    model, cones, restoration, restoring = state.model, subproblem.cones, state.restoration, state.restoring
+    residual = model.values - state.slack
+    violation = jnp.sum(jnp.abs(residual))
+    main_mu = jnp.where(restoring, restoration.main_mu, state.mu)
+    here = Measures(violation, model.objective + main_mu * cones.barrier(state.slack))
+    acceptable = state.filter.allows(here)
+    done = violation <= jnp.where(acceptable, _RESTORED, _RESTORED_ANYWAY) * restoration.entry_violation
+
+    # Either way the new subproblem starts on its central path. One expression serves both, to decompose cones once.
+    penalty = largest(residual)
+    mu = jnp.where(restoring, main_mu, _FIRST_MU * penalty)
+    slack = jnp.where(subproblem.elastic & ~restoring, cones.split(model.values, mu * penalty)[0], state.slack)
+    switched = state._replace(
+        slack=slack,
+        dual=cones.keep(mu * cones.apply(jnp.reciprocal, slack), jnp.where(restoring, 0, -residual / penalty)),
+        mu=mu,
+        filter=select(restoring, select(acceptable, state.filter, Filter.empty(mu)), state.filter.add(here)),
+        restoration=Restoration(penalty=jnp.where(restoring, 0, penalty), entry_violation=violation, main_mu=main_mu),
+        probing=jnp.array(False),
+        setbacks=state.setbacks._replace(idle_steps=jnp.int32(0)),
+        best_error=jnp.full_like(mu, jnp.inf),
+    )
+    return select(~restoring | done, switched, state)

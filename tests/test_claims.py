@@ -1,0 +1,162 @@
+"""Inputs that tempt a solver into an untrue claim, and ordinary ones that are easy to fail on."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from ipmjax import PrimalDual, Status, minimize, solve_lp, solve_qp, solve_trajectory
+from tests.helpers import close, squared
+
+TOTALS = np.array([[1, 1, 0, 0], [0, 0, 1, 1], [1, 0, 1, 0], [0, 1, 0, 1]])
+COSTS, SUMS = np.array([2, 1, 3, 5]), np.array([3, 7, 4, 6])
+
+
+def by_precision(double, single):
+    return double if jax.config.jax_enable_x64 else single
+
+
+@pytest.mark.parametrize("size", [1e5, 1e9])
+def test_large_totals_are_not_infeasible(size, tol):
+    sol = solve_lp(COSTS, A=TOTALS, b=size * SUMS, lb=0)
+    assert sol.success
+    close(sol.x / size, [0, 3, 4, 3], tol)
+
+
+@pytest.mark.parametrize("k", [1e-6, 1e-5, 1e6, 1e8])
+def test_small_and_large_units(k, tol):
+    as_functions = minimize(
+        lambda x: x @ x / 2 - k * COSTS @ x, jnp.zeros(4), eq=lambda x: TOTALS @ x - k * SUMS, bounds=(0, None)
+    )
+    for sol in (solve_qp(np.eye(4), -k * COSTS, A=TOTALS, b=k * SUMS, lb=0), as_functions):
+        assert sol.success
+        close(sol.x / k, [1.75, 1.25, 2.25, 4.75], tol)
+
+
+@pytest.mark.parametrize("bounds", [None, ([0, 0, 0.01], None)])
+def test_variables_of_unlike_sizes(bounds, tol):
+    t = jnp.linspace(0, 5, 80)
+    bell = lambda w: w[0] * jnp.exp(-(((t - w[1]) / w[2]) ** 2) / 2)
+    for height in (1e-4, 1e-6):
+        truth = jnp.array([height, 2, 0.4])
+        sol = minimize(lambda w, y: squared(bell(w) - y), [1.3 * height, 2.3, 0.6], bell(truth), bounds=bounds)
+        assert sol.success
+        close(sol.x / truth, 1, tol)
+
+
+@pytest.mark.parametrize("method", [None, PrimalDual()])
+@pytest.mark.parametrize(("curvature", "cost"), [(1e9, 0), (0, 1e9), (1e9, 1e9), (1e12, 0)])
+def test_one_heavy_penalty(curvature, cost, method, tol):
+    P, q = np.diag([1, 1, curvature]), [-0.3, 0.2, cost]
+    sol = solve_qp(P, q, [[-1, -0.5, -1]], [1], lb=[-1, -1, 0], ub=[1, 1, np.inf], method=method)
+    assert sol.success
+    close(sol.x, [0.3, -0.2, 0], tol)
+
+
+def test_a_heavy_penalty_away_from_zero(tol):
+    sol = minimize(lambda x: squared(x[:2] - 0.3) + 1e9 * (x[2] - 1) ** 2, [0.9, -0.5, 3], bounds=(-1, 4))
+    assert sol.success
+    close(sol.x, [0.3, 0.3, 1], tol)
+
+
+def test_a_heavy_penalty_on_a_sum():
+    f = lambda x: squared(x - jnp.array([0.3, -0.2])) / 2 + 1e9 * (x.sum() - 1) ** 2 / 2
+    for sol in (
+        minimize(f, jnp.zeros(2), bounds=(-1, 3)),
+        solve_qp(np.eye(2) + 1e9, np.array([-0.3, 0.2]) - 1e9, lb=-1, ub=3),
+    ):
+        assert sol.success
+        close(sol.x, [0.75, 0.25], 1e-5)
+
+
+def test_a_saddle_by_symmetry(tol):
+    step = lambda x, u, k: jnp.concatenate([x[:2] + 0.2 * x[2:] + 0.02 * u, x[2:] + 0.2 * u])
+    sol = solve_trajectory(
+        lambda x, u, k: u @ u, step, jnp.zeros(4), jnp.zeros((20, 2)),
+        ineq=lambda x, u, k: jnp.linalg.norm(x[:2] - jnp.array([1, 0])) - 0.4,
+        terminal_eq=lambda x: x - jnp.array([2, 0, 0, 0]),
+    )  # fmt: skip
+    assert sol.success
+    close(sol.objective, 6.1836, 1e-4)
+
+
+def test_a_saddle_that_cannot_be_left_is_no_success():
+    walled_in = lambda x: x[0] ** 2 - x[1] ** 2 + jnp.where(x[1] == 0, 0, jnp.nan)
+    assert minimize(walled_in, [1.0, 0.0]).status == Status.STALLED
+
+
+def test_a_domain_guarded_by_inequalities(tol):
+    c = jnp.array(by_precision([0, 30, 60, 100.0], [0, 9, 18, 30.0]))
+    sol = minimize(lambda x: x @ jnp.log(x) + c @ x, jnp.full(4, 0.25), ineq=lambda x: x, eq=lambda x: x.sum() - 1)
+    assert sol.success
+    close(sol.x, jax.nn.softmax(-c), tol)
+
+
+@pytest.mark.parametrize("guard", [dict(bounds=(0, None)), dict(ineq=lambda plan: plan)])
+@pytest.mark.parametrize("start", [1 / 9, 1.0])
+def test_no_interior(guard, start, tol):
+    cost = abs(np.arange(3) - np.arange(3)[:, None])
+    margins = lambda plan: (plan.sum(1) - jnp.array([0.5, 0, 0.5]), plan.sum(0) - jnp.array([0.2, 0.3, 0.5]))
+    sol = minimize(
+        lambda plan: jnp.sum(plan * (cost + 0.5 * jnp.log(plan))), jnp.full((3, 3), start), eq=margins, **guard
+    )
+    assert sol.success
+    close(sol.x[:2], [[0.1993, 0.2544, 0.0463], [0, 0, 0]], 1e-4)
+
+
+ZEROS = {
+    "solution": (squared, {}),
+    "solution on its bound": (lambda x: squared(x + 1), dict(bounds=(0, None))),
+    "weakly active bound": (squared, dict(bounds=(0, None))),
+    "terms that cancel": (lambda x: squared(x - 0.3) + squared(x + 0.3), dict(ineq=lambda x: 1 - x @ x)),
+    "objective": (lambda x: 0.0 * jnp.sin(x[0]), dict(eq=lambda x: jnp.exp(x) - 1, bounds=(-2, 3))),
+    "flat minimum": (lambda x: jnp.sum(x**4), {}),
+    "cone's tip": (lambda x: squared(x + jnp.array([1, 0.2])), dict(soc=lambda x: x)),
+}
+
+
+@pytest.mark.parametrize("name", ZEROS)
+def test_zeros(name, tol):
+    f, constraints = ZEROS[name]
+    sol = jax.vmap(lambda start: minimize(f, start, **constraints))(jnp.array([[0, 0], [1, 0.5], [0, 1e-3]]))
+    assert sol.success.all()
+    close(sol.x, 0, 100 * tol if name == "flat minimum" else tol)
+
+
+@pytest.mark.parametrize("method", [None, PrimalDual()])
+@pytest.mark.parametrize("norm", ["soc", "ineq"])
+def test_an_objective_of_zero_at_a_degenerate_solution(norm, method, tol):
+    rows = np.random.default_rng(0).normal(size=(6, 2))
+    misfit = lambda v: rows @ (v[1:] - jnp.array([0.3, -2]))
+    epigraph = dict(soc=lambda v: jnp.append(v[0], misfit(v)), ineq=lambda v: [v[0] - misfit(v), v[0] + misfit(v)])
+    sol = minimize(lambda v: v[0], jnp.zeros(3), method=method, **{norm: epigraph[norm]})
+    assert sol.success
+    close(sol.x, [0, 0.3, -2], tol)
+
+
+FAR_STARTS = {
+    "exponential": (lambda x: jnp.sum(jnp.exp(x) - jnp.exp(0.3) * x), [30.0, -0.9], dict(bounds=(-1, [np.inf, 1]))),
+    "quartic": (lambda x: jnp.sum((x - 0.3) ** 4 + (x - 0.3) ** 2), [1e4, -1e3], {}),
+    "nearly straight": (lambda x: jnp.sum(jnp.sqrt(1 + (x - 0.3) ** 2)), [1e3, -50], dict(bounds=(-1e6, 1e6))),
+    "tiny": (lambda x: jnp.sum(x - 0.3 * jnp.log(x)), [1e-6, 1e-5], dict(bounds=(0, None))),
+    "pole": (lambda x: jnp.sum(x + 0.09 / x), [0.0, 0.0], dict(bounds=(1e-6, None))),
+    "curved row": (lambda x: -x.sum(), [1e3, -1e3], dict(ineq=lambda x: 0.18 - x @ x)),
+    "distant rows": (lambda x: squared(x - 1), [0.0, 0.0], dict(ineq=lambda x: [0.6 - x.sum(), 1e9 + x, 1e9 - x])),
+}
+
+
+@pytest.mark.parametrize("name", FAR_STARTS)
+def test_a_far_start_does_not_loosen_the_tolerance(name, tol):
+    f, start, constraints = FAR_STARTS[name]
+    sol = minimize(f, start, **constraints)
+    assert sol.success
+    close(sol.x, 0.3, tol)
+
+
+def test_huge_bounds_do_not_loosen_the_tolerance(tol):
+    for sol in (
+        solve_lp(COSTS, A=TOTALS, b=SUMS, lb=0, ub=1e10),
+        solve_lp(COSTS, np.eye(4), np.full(4, 1e10), TOTALS, SUMS, lb=0),
+    ):
+        assert sol.success
+        close(sol.x, [0, 3, 4, 3], tol)
