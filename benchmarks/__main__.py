@@ -1,4 +1,4 @@
-"""Runs the benchmarks named as arguments, or all of them, which also redraws docs/benchmarks.png."""
+"""Runs the benchmarks named as arguments, or all that measure speed, which also redraws docs/benchmarks.png."""
 
 import importlib
 import os
@@ -10,10 +10,10 @@ import jax
 
 from benchmarks.report import draw
 
-PARTS = ["quadratic", "nonlinear", "cones", "trajectory"]
+PARTS = ["quadratic", "nonlinear", "cones", "trajectory", "models"]
 
-if unknown := set(sys.argv[1:]) - set(PARTS):
-    sys.exit(f"unknown benchmarks {sorted(unknown)}, expected some of {PARTS}")
+if unknown := set(sys.argv[1:]) - {*PARTS, "robustness"}:
+    sys.exit(f"unknown benchmarks {sorted(unknown)}, expected robustness or some of {PARTS}")
 jax.config.update("jax_enable_x64", True)
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {platform.machine()}, {os.cpu_count()} cores")
 speedups = [s for part in sys.argv[1:] or PARTS for s in importlib.import_module(f"benchmarks.{part}").run()]

@@ -18,10 +18,11 @@ from jax.custom_derivatives import SymbolicZero
 from ipmjax._backend import precision
 from ipmjax._backend.batching.chunks import chunk_size, chunked
 from ipmjax._backend.control import all_finite, gate, solver_settings
-from ipmjax._backend.linalg import finite_or_zero, geometric_mean, positive_or
+from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
 from ipmjax._backend.precision import eps, huge
 from ipmjax._cones.product import Frames
 from ipmjax._iteration.accuracy import Scales
+from ipmjax._kkt.conjugate_gradients import conjugate_gradients
 from ipmjax._kkt.inertia import convexify
 from ipmjax._kkt.krylov import solve_exactly
 from ipmjax._kkt.matrices import Hessian, Jacobian
@@ -168,7 +169,7 @@ def _conditions(problem: Problem, mu: Array | None, anchor: Anchor, solution: St
 
 def _matrices(problem: Problem, x: Array, dual: Array, on: Array) -> tuple[Hessian, Jacobian]:
     general = problem.rows.general
-    hessian = problem.hessian(x, jnp.ones((), x.dtype), dual[:general]).map(finite_or_zero)
+    hessian = problem.hessian(x, jnp.ones((), x.dtype), dual[:general]).finite()
     return hessian, Jacobian(problem.jacobian(x).scale_rows(on[:general].astype(x.dtype)), problem.rows)
 
 
@@ -234,7 +235,13 @@ def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> 
 
     bottom = frames.rotate(right.dual)
     units = Step(curvature**-0.5, (compliance + weights) ** -0.5)
-    step = solve_exactly(system, factor, Step(right.primal, -bottom if transposed else bottom / a), units)
+    symmetric = Step(right.primal, -bottom if transposed else bottom / a)
+    if hessian.is_stored:
+        step, converged = solve_exactly(system, factor, symmetric, units), jnp.array(True)
+    else:
+        step, converged = conjugate_gradients(system, factor, symmetric)
     step = Step(step.primal, frames.restore(-step.dual / a if transposed else step.dual))
-    # A failed solve's matrices may give NaN, which must not spread. A NaN that the user sent in must.
-    return jax.tree.map(lambda part: jnp.where(all_finite(*right), finite_or_zero(part), jnp.nan), step)
+    # A failed solve's matrices may give NaN, which must not spread. A NaN that the user sent in must, and so
+    # must an answer that was not found. A failed solve's right-hand side is 0.
+    trusted = all_finite(*right) & (converged | (largest(right.joined) == 0))
+    return jax.tree.map(lambda part: jnp.where(trusted, finite_or_zero(part), jnp.nan), step)

@@ -30,15 +30,15 @@ class Status(enum.IntEnum):
 MESSAGES = {
     Status.SUCCESS: "The solution meets the tolerance.",
     Status.INACCURATE: "The solve stopped early, within min(1000 tol, sqrt(tol)) but not within tol. "
-    "Try float64, a looser tol, a larger max_steps, or variables rescaled to similar sizes.",
+    "Try float64, a looser tol or a larger max_steps.",
     Status.INFEASIBLE: "No point that meets the constraints was found. Check their signs (ineq >= 0, "
     "Gx <= h) and that lower <= upper. For non-convex constraints this is local: try another start.",
     Status.UNBOUNDED: "The objective falls without limit, or the iterates diverge. Check the objective's "
     "sign, or try adding bounds or a regulariser.",
-    Status.MAX_STEPS: "The step limit was reached. Try a larger max_steps, a better start, or variables "
-    "rescaled to similar sizes.",
-    Status.STALLED: "No step makes progress. Check that the functions are twice differentiable (no abs, max "
-    "or norm at zero), or try float64, another start, or rescaled variables.",
+    Status.MAX_STEPS: "The step limit was reached. Try a larger max_steps, or a start that has about the "
+    "size of the answer.",
+    Status.STALLED: "No step makes progress, and the point is not shown to be a minimum. Check that the functions are "
+    "smooth (no abs, max or norm at zero), or try float64 or another start.",
     Status.NONFINITE: "The start, the data, a function or a derivative is NaN or infinite. Check the inputs, "
     "and try a start inside the functions' domain, with bounds that keep x there.",
     Status.NOT_CONVEX: "The quadratic objective is not convex enough for this method. Try ipmjax.minimize "

@@ -16,7 +16,15 @@ from ipmjax._backend.unstable import is_traced
 from ipmjax._derivative import differentiable, with_derivative_of
 from ipmjax._inputs.arrays import cast
 from ipmjax._inputs.layout import Layout
-from ipmjax._inputs.options import Options, check_flag, check_memory, check_warm_start, read_scalar, read_tol
+from ipmjax._inputs.options import (
+    Options,
+    check_flag,
+    check_memory,
+    check_precision,
+    check_warm_start,
+    read_scalar,
+    read_tol,
+)
 from ipmjax._iteration.driver import Outcome, Settings, run
 from ipmjax._iteration.method import Method, Request, WarmStart
 from ipmjax._methods.predictor_corrector import PredictorCorrector
@@ -27,7 +35,9 @@ from ipmjax._solution import MESSAGES, Certificate, Solution, Status, keeps_deri
 
 def solve(problem: Problem, x0: Array, layout: Layout, options: Options, mu: Array | None = None) -> Solution:
     """With `mu`, gives the point of the central path at that level."""
-    settings = read_settings(problem, x0, options)
+    method = choose_method(problem, options.method)
+    problem = method._prepare(problem)
+    settings = read_settings(method, problem, x0, options)
     request = Request(x0, read_tol(options.tol, x0), mu)
     smoothing: Array | None = read_scalar("smoothing", options.smoothing, x0.dtype, positive=False)
     if not is_traced(options.smoothing) and options.smoothing == 0:
@@ -55,8 +65,8 @@ def choose_method(problem: Problem, method: Any) -> Method:
     return method
 
 
-def read_settings(problem: Problem, like: Array, options: Options) -> Settings:
-    method = choose_method(problem, options.method)
+def read_settings(method: Method, problem: Problem, like: Array, options: Options) -> Settings:
+    check_precision(like.dtype)
     check_memory(problem.matrix_entries, problem.rows.variables, like.dtype, method)
     max_steps = method._step_limit(problem) if options.max_steps is None else options.max_steps
     if isinstance(max_steps, bool) or not isinstance(max_steps, numbers.Integral):
@@ -87,12 +97,12 @@ def _solve(
 
     certificate, history = None, outcome.history
     if outcome.ray is not None:
-        certificate = Certificate(layout.dress_x(outcome.ray.x), layout.dress_duals(outcome.ray.dual))
+        certificate = Certificate(layout.unflatten_x(outcome.ray.x), layout.unflatten_duals(outcome.ray.dual))
     if history is not None:
-        history = eqx.tree_at(lambda h: h.x, history, jax.vmap(layout.dress_x)(history.x))
-    duals, status, steps = layout.dress_duals(dual), outcome.status, outcome.steps
+        history = eqx.tree_at(lambda h: h.x, history, jax.vmap(layout.unflatten_x)(history.x))
+    duals, status, steps = layout.unflatten_duals(dual), outcome.status, outcome.steps
     return Solution(
-        layout.dress_x(x), objective, duals, status, steps, outcome.residuals, outcome.mu, certificate, history
+        layout.unflatten_x(x), objective, duals, status, steps, outcome.residuals, outcome.mu, certificate, history
     )
 
 
@@ -109,7 +119,8 @@ def _smoothed(method: Method, problem: Problem, request: Request, outcome: Outco
 
     Nothing but a derivative uses the result, so a forward pass alone does not compute it.
     """
-    method = method if isinstance(method, PredictorCorrector) else PrimalDual()
+    if not isinstance(method, PredictorCorrector):
+        method = PrimalDual(hessian=method.hessian if isinstance(method, PrimalDual) else "exact")
     usable = keeps_derivatives(outcome.status)
     start = Request(outcome.point.x, request.tol, mu, WarmStart(outcome.point.dual, outcome.mu, usable), usable)
     central = run(Settings(method, method._step_limit(problem)), problem, start)

@@ -1,6 +1,7 @@
 """A batch on CPU is run by the package's own `vmap`. JAX's is the reference."""
 
 import re
+import warnings
 
 import equinox as eqx
 import jax
@@ -105,6 +106,17 @@ def test_every_member_is_computed_whatever_the_batch(shape):
     for _ in shape:
         solve = jax.vmap(solve, (0, None))
     close(solve(targets, jnp.ones(())), np.sqrt(targets), 1e-8)
+
+
+@pytest.mark.parametrize("part", ["lane_count", "in_lanes"])
+def test_broken_lanes_fall_back_to_vmap(part, monkeypatch):
+    monkeypatch.setattr(chunks, part, lambda *_: jax.a_name_that_a_later_release_dropped)
+    roots = lambda: jax.vmap(chunked(lambda value, _: jnp.sqrt(value), 16), (0, None))(jnp.arange(40.0), None)
+    with pytest.warns(RuntimeWarning, match="plain vmap.*IPMJAX_LANES=0"):
+        close(roots(), np.sqrt(np.arange(40)))
+    monkeypatch.setenv("IPMJAX_LANES", "0")
+    with warnings.catch_warnings(action="error"):
+        close(roots(), np.sqrt(np.arange(40)))
 
 
 def test_a_solve_in_lanes_is_the_solve_alone():

@@ -5,7 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ipmjax import PrimalDual, Status, minimize, solve_lp, solve_qp, solve_trajectory
+from ipmjax import (
+    PrimalDual,
+    Status,
+    find_interior,
+    minimize,
+    solve_linear_fractional,
+    solve_lp,
+    solve_qp,
+    solve_quasiconvex,
+    solve_trajectory,
+)
 from tests.helpers import close, squared
 
 TOTALS = np.array([[1, 1, 0, 0], [0, 0, 1, 1], [1, 0, 1, 0], [0, 1, 0, 1]])
@@ -151,6 +161,17 @@ def test_a_far_start_does_not_loosen_the_tolerance(name, tol):
     sol = minimize(f, start, **constraints)
     assert sol.success
     close(sol.x, 0.3, tol)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1e6])
+def test_the_other_front_ends_in_other_units(size, tol):
+    ratio = solve_linear_fractional(
+        jnp.array([1, -1]) / size, 4, jnp.ones(2) / size, 1, lb=size, ub=[3 * size, 2 * size]
+    )
+    level = solve_quasiconvex(lambda x, t: t * x - x**2 - 4 * size**2, size, interval=(0, 100 * size), bounds=(0, None))
+    inside = find_interior(3 * size, ineq=lambda x: size**2 - x**2)
+    assert ratio.success and level.success and inside.success and abs(inside.x) < 0.999 * size
+    close(jnp.array([*ratio.x, level.x, level.objective]) / size, [1, 2, 2, 4], tol)
 
 
 def test_huge_bounds_do_not_loosen_the_tolerance(tol):

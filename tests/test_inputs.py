@@ -153,7 +153,7 @@ ZERO, EYE = np.zeros(3), np.eye(3)
         (lambda: ipmjax.central_path(squared, ZERO, mus=[1], method=ipmjax.Penalty()), "does not follow"),
         (
             lambda: minimize(squared, np.zeros(200_000)),
-            r"200,000 variables.*GiB.*solve_trajectory.*memory_limit",
+            r"200,000 variables.*GiB.*solve_trajectory.*lbfgs.*memory_limit",
         ),
         (lambda: solve_qp(scipy.sparse.eye(200_000), np.zeros(200_000)), "200,000 variables"),
         (lambda: solve_lp(np.zeros(1000), scipy.sparse.eye(10**7, 1000), np.zeros(10**7)), "GiB"),
@@ -163,6 +163,13 @@ ZERO, EYE = np.zeros(3), np.eye(3)
 def test_errors_name_the_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_float64_on_a_tpu_says_what_to_do(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    with pytest.raises(ValueError, match="float64.*TPU.*float32"):
+        minimize(squared, ZERO)
+    assert jax.eval_shape(lambda: minimize(squared, ZERO.astype(np.float32))).x.dtype == np.float32
 
 
 def test_the_memory_limit_can_be_raised():

@@ -90,6 +90,20 @@ def test_strict_promotion_settings():
             assert shape.dtype == jnp.float32
 
 
+def test_end_to_end_as_users_compile_it():
+    """The other tests turn XLA's optimisation down, which changes rounding and fusion."""
+    program = """
+import jax, jax.numpy as jnp, numpy as np, ipmjax
+from benchmarks.workloads import hs71, hs71_constants, random_qps
+slopes = jax.jit(jax.vmap(jax.grad(lambda p: ((sol := hs71(p)).objective, sol), has_aux=True)))
+gradient, sol = slopes(hs71_constants(64).astype(np.float32))
+assert sol.success.all() and np.allclose(gradient, np.c_[sol.duals.ineq, sol.duals.eq], atol=1e-4)
+assert jax.jit(jax.vmap(ipmjax.solve_qp))(*random_qps(16, 20, 30, 3)).success.all()
+print(ipmjax.solve_lp([2, 1, 3, 5], A=[[1, 1, 0, 0], [0, 0, 1, 1], [1, 0, 1, 0]], b=[3e5, 7e5, 4e5], lb=0).objective)
+"""
+    close(float(output_of(python("-c", program))), 3e6, 1e-5)
+
+
 def test_import_changes_no_setting_and_loads_no_extra():
     program = (
         "import sys, jax; before = dict(jax.config.values); import ipmjax;"

@@ -62,7 +62,7 @@ class _Reader:
         apply_rule = lambda captured, *inputs: rule(captured, *(captured[k] for k in slots), *inputs)
         wrapped = (_forward if is_forward_rule(equation) else _reverse)(function, apply_rule, moving)
         operation = lambda captured, *operands: wrapped(captured, list(operands))
-        rule = self.program(opened(derivative), (*callers, (own, operation)))
+        rule: Operation = self.program(opened(derivative), (*callers, (own, operation)))
         return operation
 
 

@@ -38,7 +38,7 @@ class _Identity:
         return isinstance(other, _Identity) and self.value is other.value
 
 
-def _by_equality(value: Any) -> Hashable:
+def _by_equality(value: Any) -> Any:
     try:
         hash(value)
     except TypeError:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ipmjax._backend.sharding import loop_carry, vary
+from ipmjax._backend.sharding import can_mask, loop_carry, vary
 
 T = TypeVar("T")
 
@@ -33,6 +33,11 @@ def gate(is_open: Array, tree: T) -> T:
     """The same values, with derivatives that are exactly 0 unless `is_open`."""
     pass_on = lambda leaf: jnp.where(is_open, leaf, lax.stop_gradient(leaf)) if eqx.is_inexact_array(leaf) else leaf
     return jax.tree.map(pass_on, tree)
+
+
+def gate_constants(is_open: Array, tree: T) -> T:
+    """`gate`, for the constants of a jaxpr, whose types are fixed."""
+    return jax.tree.map(lambda leaf: gate(is_open, leaf) if can_mask(is_open, leaf) else leaf, tree)
 
 
 def all_finite(*arrays: Array) -> Array:

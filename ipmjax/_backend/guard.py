@@ -5,7 +5,7 @@ that weight for each member of a batch. So what the backward pass multiplies by 
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,12 +15,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ipmjax._backend.jaxprs import is_inexact
-from ipmjax._backend.sharding import varying_axes
+from ipmjax._backend.sharding import can_mask
 
 Arrays = list[Any]
 
 
-def guarded(function: Callable[..., Arrays], usable: Array, *inputs: Any) -> Arrays:
+def guarded(function: Callable[..., Sequence[Any]], usable: Array, *inputs: Any) -> Arrays:
     """`function(*inputs)`, whose derivatives of any order are 0 unless `usable`."""
     wrapped = jax.custom_jvp(lambda _, inputs: list(function(*inputs)))
 
@@ -31,7 +31,7 @@ def guarded(function: Callable[..., Arrays], usable: Array, *inputs: Any) -> Arr
             is_inexact(value) and not isinstance(change, SymbolicZero)
             for value, change in zip(inputs, changes, strict=True)
         ]
-        structures = []
+        structures: list[Any] = []
 
         def linearised(*inputs: Any) -> Arrays:
             varied, held = eqx.partition(list(inputs), moving)
@@ -57,8 +57,7 @@ def guarded(function: Callable[..., Arrays], usable: Array, *inputs: Any) -> Arr
 
 def _unless_failed(usable: Array, owner: Any, value: Any, otherwise: float) -> Any:
     """`value`, unless every member of the batch that shares `owner` has failed."""
-    # Under `shard_map` a mask would make a replicated value vary over devices.
-    if not is_inexact(value) or not varying_axes(owner) >= varying_axes(usable):
+    if not is_inexact(value) or not can_mask(usable, owner):
         return value
     return jnp.where(_any_sharing(usable, lax.stop_gradient(owner)), value, otherwise)
 

@@ -1,18 +1,23 @@
 """Dense derivatives by autodiff."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend.sharding import vary, varying_axes
+from ipmjax._backend.sharding import typed_like
+
+
+def directional(function: Callable[[Array], Any], x: Array, direction: Array) -> Any:
+    return jax.jvp(function, (x,), (typed_like(x, direction),))[1]
 
 
 def forward_jacobian(function: Callable[[Array], Array], x: Array) -> Array:
     """`jax.jacfwd`, which itself refuses a function that uses a mutable reference."""
-    column = lambda direction: jax.jvp(function, (x,), (direction,))[1]
-    return jax.vmap(column, out_axes=-1)(vary(jnp.eye(len(x), dtype=x.dtype), varying_axes(x)))
+    return jax.vmap(functools.partial(directional, function, x), out_axes=-1)(jnp.eye(len(x), dtype=x.dtype))
 
 
 def reverse_jacobian(function: Callable[[Array], Array], x: Array) -> Array:

@@ -43,6 +43,7 @@ RUNAWAY_DUAL = ByPrecision(1e10, 1e6)  # times the gradient
 NEAREST_FRACTION = ByPrecision(1 - 1e-8, 0.999)  # of the way to the boundary. What remains keeps half its digits
 CONVEX_NEAREST_FRACTION = ByPrecision(0.9999, 0.999)  # the same where the step is not refined
 NEWTON_ACCURACY = ByPrecision(1e-9, 1e-4)  # relative, at which refinement stops
+KRYLOV_ACCURACY = ByPrecision(1e-8, 1e-5)  # the same, for a derivative that has only Hessian-vector products
 CONVEX_ACCURACY = ByPrecision(1e-9, 1e-3)  # the same, for a factor that is regularised more
 
 # Regularisation of a row in a factor, relative to its natural weight. Less would swamp the Hessian's digits when

@@ -48,3 +48,12 @@ def loop_carry(initial: T, body: Callable[[T], Any]) -> tuple[T, frozenset[Any]]
     if axes != frozenset(jax.sharding.get_abstract_mesh().manual_axes):
         axes |= varying_axes(jax.eval_shape(body, initial))
     return vary(initial, axes), axes
+
+
+def typed_like(like: Array, tree: T) -> T:
+    return vary(tree, varying_axes(like))
+
+
+def can_mask(flag: Array, value: Any) -> bool:
+    """Whether `where(flag, value, ...)` keeps the type of `value`. A replicated one would come to vary."""
+    return varying_axes(value) >= varying_axes(flag)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend.control import gate, solver_settings, when
-from ipmjax._backend.linalg import largest
+from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
 from ipmjax._backend.precision import rounding
 from ipmjax._derivative import with_derivative_of
 from ipmjax._frontends.quadratic import solve_lp, state_matrices
@@ -85,7 +85,12 @@ def _solve(
     )
 
     scale = lp.x[-1]
-    at_infinity = lp.usable & (scale <= 10 * tol * largest(lp.x))
+    # Where each row, the numerator and the denominator cross each axis gives the variables' sizes.
+    table = jnp.abs(jax.lax.stop_gradient(jnp.vstack([A, G, numerator, denominator])))
+    intercepts = finite_or_zero(table[:, -1:] / table[:, :-1])
+    at_infinity = lp.usable & (
+        scale <= 10 * tol * largest(lp.x[:-1] / positive_or(largest(intercepts, axis=0), jnp.inf))
+    )
     scale = jnp.where(lp.usable & ~at_infinity, scale, 1)
     x = lp.x[:-1] / scale
     x = with_derivative_of(jnp.clip(x, *problem.box(x)), x)
@@ -103,8 +108,8 @@ def _solve(
     fixed, point = jax.lax.stop_gradient((problem, jnp.append(x, 1)))
     values = fixed.values(point[:-1])[1]
     violations = jnp.where(fixed.rows.mask(fixed.rows.eq), jnp.abs(values), jnp.maximum(-values, 0))
-    terms = jnp.abs(jax.lax.stop_gradient(jnp.vstack([A, G]))) @ jnp.abs(point)
-    error = largest(violations / (tol * jnp.maximum(1, terms) + rounding(x) * terms))
+    terms = table[:-2] @ jnp.maximum(jnp.abs(point), jnp.append(geometric_mean(intercepts, axis=0), 0))
+    error = largest(violations / positive_or((tol + rounding(x)) * terms, jnp.inf))
     status = first_status(
         (empty, Status.INFEASIBLE),
         (at_infinity, Status.UNBOUNDED),
@@ -116,4 +121,4 @@ def _solve(
         largest(violations), jax.lax.stop_gradient(scale) * lp.residuals.dual, lp.residuals.complementarity
     )
     x, objective, dual = gate(keeps_derivatives(status), (x, lp.objective, dual))
-    return Solution(x, objective, layout.dress_duals(dual), status, lp.steps, residuals, lp.mu)
+    return Solution(x, objective, layout.unflatten_duals(dual), status, lp.steps, residuals, lp.mu)

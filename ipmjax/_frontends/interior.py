@@ -89,9 +89,9 @@ def find_interior(
     solution = solve(nearest, x, layout, Options(None, tol, max_steps), jnp.asarray(PHASE_ONE_MU, x.dtype))
     point = layout.flatten_x(solution.x, x.dtype)
     solution = dataclasses.replace(solution, objective=jnp.sum((point - centre) ** 2) / 2)
-    interior = jax.lax.stop_gradient(nearest).is_interior(point)
-    found = solution.usable & interior
-    failure = phase_one_failure(solution.status, interior, solution.residuals.primal, Request(x, read_tol(tol, x)))
+    nearest, point = jax.lax.stop_gradient((nearest, point))
+    found = solution.usable & nearest.is_interior(point)
+    failure = phase_one_failure(solution.status, nearest, point, Request(x, read_tol(tol, x)))
     status = jnp.where(found, solution.status, failure)
     solution = dataclasses.replace(gate(found, solution), status=status)
     return raise_on_failure(solution) if throw else solution

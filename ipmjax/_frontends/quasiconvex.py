@@ -9,6 +9,7 @@ from jax import Array
 
 from ipmjax._analysis.traced import trace
 from ipmjax._backend.control import gate, select, while_loop
+from ipmjax._backend.linalg import finite_or_zero, positive_or
 from ipmjax._backend.unstable import is_traced
 from ipmjax._frontends.minimize import minimize
 from ipmjax._inputs.calls import Function, call_constraint
@@ -19,6 +20,8 @@ from ipmjax._methods.primal_dual import PrimalDual
 from ipmjax._problems.problem import INFINITY
 from ipmjax._solution import Duals, Solution, Status, keeps_derivatives
 from ipmjax._solve import raise_on_failure
+
+_GAP_ALLOWANCE = 10  # an interior point's margin falls short of the widest by a few times its complementarity
 
 
 class QuasiconvexDuals(Duals):
@@ -44,8 +47,8 @@ def solve_quasiconvex(
 
     `sublevel` must be concave in x and must not fall as `t` rises. `interval = (low, high)` brackets the
     answer, which is `sol.objective`: the status is `INFEASIBLE` if `high` is too low and `UNBOUNDED` if `low`
-    is too high. Bisection narrows the bracket to `sqrt(tol)`; one joint solve in `(x, t)` then gives the last
-    digits and the derivatives. The other arguments are those of `minimize`.
+    is too high. Bisection narrows the bracket to a relative `sqrt(tol)`; one joint solve in `(x, t)` then gives
+    the last digits and the derivatives. The other arguments are those of `minimize`.
     """
     x, shape = read_point("x0", x0)
     dtype, tolerance = x.dtype, read_tol(tol, x)
@@ -57,10 +60,12 @@ def solve_quasiconvex(
     shared: dict[str, Any] = dict(eq=lift(eq), soc=lift(soc), psd=lift(psd), tol=tolerance, max_steps=max_steps)
     box = lambda floor, ceiling: ([lower, floor], [upper, ceiling])
     traced_level = trace(lambda x, t: flatten(level(x, t), dtype), (sublevel, args), x, low)
+    at_ends = jax.lax.stop_gradient(jnp.abs(traced_level(x, low)) + jnp.abs(traced_level(x, high)))
+    row_sizes = positive_or(finite_or_zero(at_ends), 1)
 
     def widest_margin(x: Array, t: Array) -> Solution:
         """The level is feasible exactly when this is not negative."""
-        rows = lambda both: (traced_level(both[0], t) - both[1], others(both))
+        rows = lambda both: (traced_level(both[0], t) / row_sizes - both[1], others(both))
         start = [x, jnp.zeros_like(t)]
         return minimize(lambda both: -both[1], start, ineq=rows, bounds=box(None, 1), method=PrimalDual(), **shared)
 
@@ -68,10 +73,11 @@ def solve_quasiconvex(
         low, high, x, steps = bracket
         middle = (low + high) / 2
         test = jax.lax.stop_gradient(widest_margin(x, middle))
-        feasible = test.usable & (test.x[1] >= -10 * tolerance)
+        feasible = test.usable & (test.x[1] >= -_GAP_ALLOWANCE * test.residuals.complementarity)
         return *select(feasible, (low, middle, test.x[0]), (middle, high, x)), steps + test.steps
 
-    resolution = lambda t: jnp.sqrt(tolerance) * jnp.maximum(1, jnp.abs(t))
+    width = high - low
+    resolution = lambda t: jnp.maximum(jnp.sqrt(tolerance) * jnp.abs(t), tolerance * width)
     wide = lambda bracket: bracket[1] - bracket[0] > resolution(bracket[1])
     _, best, x, steps = while_loop(wide, bisect, jax.lax.stop_gradient((low, high, x, jnp.int32(0))))
 

@@ -56,18 +56,18 @@ class _Layout:
         variables = links + self.horizon * self.controls
         return Rows(variables, links + self.terminal_eq.size, inequalities, (), self.has_lower, self.has_upper)
 
-    def dress_x(self, x: Array) -> Trajectory:
+    def unflatten_x(self, x: Array) -> Trajectory:
         stages, last = split_stages(x, self.states, self.states + self.controls)
         return Trajectory(jnp.concatenate([stages[:, : self.states], last[None]]), stages[:, self.states :])
 
-    def dress_duals(self, dual: Array) -> TrajectoryDuals:
+    def unflatten_duals(self, dual: Array) -> TrajectoryDuals:
         rows = self.rows
         links, terminal_eq = jnp.split(dual[rows.eq], [(self.horizon + 1) * self.states])
         ineq, terminal_ineq = jnp.split(dual[rows.ineq], [self.horizon * self.ineq.size])
         return TrajectoryDuals(
             ineq=self.ineq.unflatten(reshape(ineq, (self.horizon, self.ineq.size))),
-            lower=self.dress_x(dual[rows.lower]) if self.has_lower else None,
-            upper=self.dress_x(dual[rows.upper]) if self.has_upper else None,
+            lower=self.unflatten_x(dual[rows.lower]) if self.has_lower else None,
+            upper=self.unflatten_x(dual[rows.upper]) if self.has_upper else None,
             initial_state=links[: self.states],
             dynamics=links[self.states :].reshape(self.horizon, self.states),
             terminal_ineq=self.terminal_ineq.unflatten(terminal_ineq),

@@ -23,9 +23,9 @@ class Layout(Protocol):
 
     def __hash__(self) -> int: ...
 
-    def dress_x(self, x: Array, /) -> Any: ...
+    def unflatten_x(self, x: Array, /) -> Any: ...
 
-    def dress_duals(self, dual: Array, /) -> Duals: ...
+    def unflatten_duals(self, dual: Array, /) -> Duals: ...
 
     def flatten_x(self, x: Any, dtype: np.dtype, /) -> Array: ...
 
@@ -106,10 +106,10 @@ class TreeLayout:
         cones = [*self.soc.pack(parts.soc), *self.psd.pack(parts.psd)]
         return flatten([cones, parts.eq, parts.ineq, parts.lower, parts.upper], dtype)
 
-    def dress_x(self, x: Array) -> Any:
+    def unflatten_x(self, x: Array) -> Any:
         return self.x.unflatten(x)
 
-    def dress_duals(self, dual: Array) -> Duals:
+    def unflatten_duals(self, dual: Array) -> Duals:
         rows = self.rows
         return Duals(
             ineq=self.ineq.unflatten(dual[rows.ineq]),

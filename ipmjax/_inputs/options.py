@@ -45,8 +45,18 @@ def check_memory(entries: int, variables: int, dtype: np.dtype, method: Method) 
         raise ValueError(
             f"This problem, with {variables:,} variables, needs about {needed / 2**30:,.3g} GiB of memory for its "
             f"dense matrices, over the limit of {method.memory_limit / 2**30:,.3g} GiB. Use solve_trajectory if it "
-            "has stages, vmap if it splits into small problems, or a sparse solver such as IPOPT; or raise the "
+            'has stages, vmap if it splits into small problems, or method=PrimalDual(hessian="lbfgs") if it has '
+            "few constraints other than bounds and JAX can differentiate its functions twice; or raise the "
             f"limit with method={type(method).__name__}(memory_limit=bytes)"
+        )
+
+
+def check_precision(dtype: np.dtype) -> None:
+    device = jax.default_device.value
+    if dtype == np.float64 and (getattr(device, "platform", device) or jax.default_backend()) == "tpu":
+        raise ValueError(
+            "This problem is in float64, in which a TPU cannot factor matrices. Give x0, or a QP's data, in float32, "
+            "or leave jax_enable_x64 off. To keep float64, solve under jax.default_device('cpu')"
         )
 
 
@@ -77,4 +87,4 @@ def check_warm_start(warm_start: Any, layout: Layout, problem: Problem) -> None:
 
 @functools.lru_cache(maxsize=64)
 def _expected_shapes(layout: Layout, variables: int, rows: int) -> tuple[Any, Any]:
-    return jax.eval_shape(lambda: (layout.dress_x(jnp.zeros(variables)), layout.dress_duals(jnp.zeros(rows))))
+    return jax.eval_shape(lambda: (layout.unflatten_x(jnp.zeros(variables)), layout.unflatten_duals(jnp.zeros(rows))))

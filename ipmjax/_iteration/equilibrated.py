@@ -136,8 +136,8 @@ class Equilibrated:
             (~self.finite, Status.NONFINITE), (~convex, Status.NOT_CONVEX), (self.hopeless, Status.INFEASIBLE)
         )
 
-    def system(self, jacobian: Jacobian, weights: Array, softness: Array) -> System:
-        return System.masked(self.hessian, jacobian, weights, softness, self.on, self.free)
+    def system(self, jacobian: Jacobian, weights: Array, regularisation: Array) -> System:
+        return System.masked(self.hessian, jacobian, weights, regularisation, self.on, self.free)
 
     def scale(self, x: Array, dual: Array) -> tuple[Array, Array]:
         u = (x - self.origin) / self.column_scale

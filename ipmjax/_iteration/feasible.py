@@ -6,25 +6,24 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend.linalg import largest
 from ipmjax._iteration.driver import Settings, run_one
 from ipmjax._iteration.line_search import boundary_length
-from ipmjax._iteration.method import RUNNING, Request, first_status
+from ipmjax._iteration.method import RUNNING, Method, Request, first_status
 from ipmjax._iteration.newton import Newton, NewtonRun, State
 from ipmjax._iteration.scaled import Scaled
 from ipmjax._iteration.starts import first_x
 from ipmjax._iteration.units import in_own_units
-from ipmjax._methods.primal_dual import PrimalDual
 from ipmjax._problems.nearest import NearestProblem
 from ipmjax._problems.problem import Problem
 from ipmjax._solution import Status
 
 PHASE_ONE_MU = 0.1
+_DISTANT = 0.1  # an equality's distance, in the variables' units
 
 
-def phase_one_failure(status: Array, interior: Array, violation: Array, request: Request) -> Array:
+def phase_one_failure(status: Array, nearest: NearestProblem, x: Array, request: Request) -> Array:
     """Why Phase I gave no point. Ending on the boundary means that there is no interior: `INFEASIBLE` too."""
-    on_boundary = ~interior & (violation <= request.loose * request.tol)
+    on_boundary = nearest.is_on_boundary(x, request.loose * request.tol)
     ended = (status != int(Status.NONFINITE)) & (status != int(Status.MAX_STEPS))
     empty = (status == int(Status.INFEASIBLE)) | (status <= int(Status.INACCURATE)) | on_boundary
     return first_status((~ended, status), (empty, Status.INFEASIBLE), otherwise=int(Status.STALLED))
@@ -40,19 +39,21 @@ class Line(NamedTuple):
 
 
 class FeasibleRun(NewtonRun):
-    def __init__(self, problem: Problem, request: Request) -> None:
+    def __init__(self, problem: Problem, request: Request, phase_one: Method) -> None:
+        """`phase_one` is the method that finds an interior point."""
         problem, request = in_own_units(problem, request)
         x, resumed = (first_x(problem, request), jnp.array(False) if request.warm is None else request.warm.usable)
         nearest = NearestProblem.of(problem, x, jnp.ones_like(x))
         outside = ~nearest.is_interior(x)
         # Newton's method can reach curved equalities from afar, but often jams against a boundary on the way.
         curved = problem.degrees[1] > 1 and problem.rows.size > problem.rows.equalities
-        wanted = outside | (curved & ~resumed & (largest(problem.evaluate(x)[1][problem.rows.eq]) > 1))
-        phase_one = Request(x, request.tol, jnp.full_like(request.tol, PHASE_ONE_MU), wanted=wanted)
-        outcome = run_one(Settings(PrimalDual(), PrimalDual()._step_limit(problem)), nearest, phase_one)
+        distant = jnp.abs(problem.evaluate(x)[1]) > _DISTANT * problem.jacobian(x).row_sizes()
+        wanted = outside | (curved & ~resumed & jnp.any(distant[problem.rows.eq]))
+        centred = Request(x, request.tol, jnp.full_like(request.tol, PHASE_ONE_MU), wanted=wanted)
+        outcome = run_one(Settings(phase_one, phase_one._step_limit(problem)), nearest, centred)
         x = jnp.where(outside | (outcome.status == int(Status.SUCCESS)), outcome.point.x, x)
         interior = nearest.is_interior(x)
-        failure = phase_one_failure(outcome.status, interior, outcome.residuals.primal, request)
+        failure = phase_one_failure(outcome.status, nearest, x, request)
         self.status = jnp.where(interior, RUNNING, failure)
         self.resumed = resumed & ~outside
         super().__init__(Scaled(problem, request, x), slacks=False)

@@ -9,10 +9,12 @@ from jax import Array
 from ipmjax._backend.control import do_while
 from ipmjax._backend.precision import eps
 
-_FILTER_ENTRIES = 8
-_VIOLATION_MARGIN = 1e-5
-_MERIT_MARGIN = 1e-8
-_ARMIJO = 1e-8
+_FILTER_ENTRIES = 8  # the oldest is forgotten, since the filter must have a fixed size
+_VIOLATION_MARGIN, _MERIT_MARGIN = 1e-5, 1e-8  # gamma_theta and gamma_phi of their equation (18)
+_VIOLATION_POWER, _MERIT_POWER = 1.1, 2.3  # s_theta and s_phi of (19)
+_NEARLY_FEASIBLE = 1e-4  # theta_min, over the first violation
+_ARMIJO = 1e-8  # eta_phi of (20)
+_LENGTH_SAFETY = 0.05  # gamma_alpha of (23)
 
 
 class Measures(NamedTuple):
@@ -63,6 +65,11 @@ def _corner(point: Measures) -> Measures:
     return Measures((1 - _VIOLATION_MARGIN) * point.violation, point.merit - _MERIT_MARGIN * point.violation)
 
 
+def switching_length(violation: Array, slope: Array) -> Array:
+    """Equation (19): a longer step promises more in merit than there is to gain in violation."""
+    return jnp.exp(_VIOLATION_POWER * jnp.log(violation) - _MERIT_POWER * jnp.log(jnp.maximum(-slope, 0)))
+
+
 class FilterTest(NamedTuple):
     """Judges trial points along one direction."""
 
@@ -72,12 +79,12 @@ class FilterTest(NamedTuple):
     noise: Measures
     first_violation: Array
     largest_violation: Array
+    switch_length: Array  # from `switching_length`
 
     def needs_descent(self, length: Array) -> Array:
-        """Nearly feasible, and the step promises more in merit than there is to gain in violation."""
-        violation = self.current.violation
-        promising = length * jnp.maximum(-self.slope, 0) ** 2.3 > violation**1.1
-        return promising & (violation <= 1e-4 * jnp.maximum(1, self.first_violation))
+        """Whether the merit must fall by Armijo's rule, and no gain in violation will do."""
+        nearly_feasible = self.current.violation <= _NEARLY_FEASIBLE * jnp.maximum(1, self.first_violation)
+        return nearly_feasible & (length > self.switch_length)
 
     def accepts(self, trial: Measures, length: Array) -> Array:
         corner = _corner(self.current)
@@ -94,5 +101,5 @@ class FilterTest(NamedTuple):
     def least_length(self) -> Array:
         """Below this, the linear models say that no trial can pass."""
         violation, descent = self.current.violation, jnp.maximum(-self.slope, 0)
-        by_merit = jnp.fmin(_MERIT_MARGIN * violation / descent, violation**1.1 / descent**2.3)
-        return 0.05 * jnp.fmin(_VIOLATION_MARGIN, by_merit)
+        by_merit = jnp.fmin(_MERIT_MARGIN * violation / descent, self.switch_length)
+        return _LENGTH_SAFETY * jnp.fmin(_VIOLATION_MARGIN, by_merit)

@@ -106,6 +106,10 @@ class Method(eqx.Module):
                 "use PrimalDual() or PredictorCorrector()"
             )
 
+    def _prepare(self, problem: Problem) -> Problem:
+        """The form of the problem that both the solve and its derivative use."""
+        return problem
+
     @abc.abstractmethod
     def _bind(self, problem: Problem, request: Request) -> Run: ...
 

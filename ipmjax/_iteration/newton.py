@@ -27,7 +27,7 @@ class State(NamedTuple):
     model: Model
     slack: Array
     dual: Array
-    mu: Array  # the barrier level, or the penalty's softness
+    mu: Array  # the barrier level, or one over the penalty's weight
     last_shift: Array
     least_shift: Array
     failures: Array

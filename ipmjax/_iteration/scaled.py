@@ -8,9 +8,9 @@ from jax import Array
 
 from ipmjax._backend import precision
 from ipmjax._backend.control import all_finite
+from ipmjax._backend.jacobians import directional
 from ipmjax._backend.linalg import finite_or_zero, largest, positive_or
 from ipmjax._backend.precision import eps, huge
-from ipmjax._backend.sharding import vary, varying_axes
 from ipmjax._iteration.accuracy import Allowance, Scales
 from ipmjax._iteration.method import Answer, Request
 from ipmjax._kkt.inertia import irregular
@@ -48,9 +48,9 @@ class Scaled:
         self.lower, self.upper = problem.box(x)
 
         # A gradient can be small by chance, so the curvature along one direction counts too.
-        direction = vary(jnp.where(self.free, irregular(x), 0), varying_axes(x))
-        slope = lambda x: jax.jvp(problem.evaluate, (x,), (direction,))[1]
-        curvature, row_curvature = (jnp.abs(finite_or_zero(part)) for part in jax.jvp(slope, (x,), (direction,))[1])
+        direction = jnp.where(self.free, irregular(x), 0)
+        slope = lambda x: directional(problem.evaluate, x, direction)
+        curvature, row_curvature = (jnp.abs(finite_or_zero(part)) for part in directional(slope, x, direction))
         objective_size = jnp.fmax(largest(jnp.where(self.free, raw.gradient, 0)), curvature / len(x))
         self.objective_scale = OBJECTIVE_SIZE / positive_or(objective_size, 1)
 

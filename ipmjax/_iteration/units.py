@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from ipmjax._backend.control import repeat, scan
 from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
-from ipmjax._backend.sharding import vary, varying_axes
 from ipmjax._iteration.accuracy import reach
 from ipmjax._iteration.method import Request
 from ipmjax._kkt.inertia import irregular
@@ -88,11 +87,11 @@ def units_at(problem: Problem, start: Array) -> Array:
     (objective, values), gradient = jax.value_and_grad(problem.evaluate, has_aux=True)(x)
 
     def curvature(_: None, weights: tuple[Array, Array]) -> tuple[None, Array]:
-        hessian = problem.hessian(x, *weights).map(lambda entries: jnp.abs(finite_or_zero(entries)))
+        hessian = problem.hessian(x, *weights).finite().magnitudes()
         return None, positive_or(hessian.diagonal(), (1 - weights[0]) * hessian.row_sizes())
 
     # One loop for the objective and for the rows, so that the Hessian is compiled once.
     relative = irregular(values) / positive_or(jnp.abs(values), jnp.inf)
     weights = jnp.array([1, 0], x.dtype), jnp.stack([jnp.zeros_like(values), relative])
-    curvatures = scan(curvature, None, vary(weights, varying_axes(x)))[1]
+    curvatures = scan(curvature, None, weights)[1]
     return variable_units(problem, Evidence(x, objective, values, gradient, problem.jacobian(x), *curvatures))

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend.linalg import Cholesky, add_diagonal, cholesky, diagonal_of, gram, matmul, row_sums, scale_rows
-from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
+from ipmjax._kkt.matrices import ConstraintMatrix, ExplicitHessian, Hessian
 from ipmjax._kkt.schur import Schur, factor_schur
 from ipmjax._rows import Rows
 
 
-class Dense(ConstraintMatrix, Hessian):
+class Dense(ConstraintMatrix, ExplicitHessian):
     entries: Array
 
     def apply(self, vector: Array) -> Array:
@@ -52,17 +52,17 @@ class Dense(ConstraintMatrix, Hessian):
     def rotate(self, rotation: Callable[[Array], Array]) -> "Dense":
         return Dense(jax.vmap(rotation, in_axes=1, out_axes=1)(self.entries))
 
-    def factor(
-        self, hessian: Hessian, rows: Rows, diagonal: Array, weights: Array, softness: Array, jitter: Array
+    def factor_with(
+        self, hessian: Hessian, rows: Rows, diagonal: Array, weights: Array, regularisation: Array, jitter: Array
     ) -> "DenseFactor":
         assert isinstance(hessian, Dense)
-        stiffness = 1 / (weights + softness)
+        stiffness = 1 / (weights + regularisation)
         condensed = add_diagonal(hessian.entries + gram(self.entries, stiffness), diagonal)
         factor = cholesky(jnp.where(jnp.eye(len(condensed), dtype=bool), (1 + jitter) * condensed, condensed))
         if not rows.equalities:
             return DenseFactor(factor, stiffness, None, rows)
         coupling = factor.forward(self.entries[rows.eq].T).T
-        schur = factor_schur(matmul(coupling, coupling.T), weights[rows.eq], softness[rows.eq], jitter)
+        schur = factor_schur(matmul(coupling, coupling.T), weights[rows.eq], regularisation[rows.eq], jitter)
         return DenseFactor(factor, stiffness, _Equalities(coupling, schur), rows)
 
 

@@ -50,11 +50,11 @@ def convexify(
     growth = jnp.where(last_shift > 0, _GROWTH, _FIRST_GROWTH).astype(like.dtype)
 
     # No shift cures a NaN, and trying would hold up the rest of a batch.
-    curable = all_finite(system.hessian.row_sizes(), system.weights, system.softness)
+    curable = all_finite(system.hessian.row_sizes(), system.weights, system.regularisation)
 
     def modified(shift: Array, dependent: Array) -> System:
-        softened = jnp.pad(dependent, (rows.eq.start, rows.size - rows.eq.stop))
-        weights = jnp.where(softened, jnp.maximum(system.weights, dependent_weight), system.weights)
+        weighted = jnp.pad(dependent, (rows.eq.start, rows.size - rows.eq.stop))
+        weights = jnp.where(weighted, jnp.maximum(system.weights, dependent_weight), system.weights)
         return system._replace(diagonal=system.diagonal + shift * unit, weights=weights)
 
     def attempt(last: _Attempt) -> _Attempt:

@@ -2,13 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from typing import Protocol, Self
+from typing import ClassVar, Protocol, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._backend.linalg import finite_or_zero
 from ipmjax._rows import Rows
 
 
@@ -28,9 +29,34 @@ class Matrix(eqx.Module):
 
 
 class Hessian(Matrix):
+    is_stored: ClassVar[bool] = True  # if not, its factor is only a preconditioner
+
+    @abc.abstractmethod
+    def diagonal(self) -> Array: ...
+
     def magnitudes(self) -> "Hessian":
         """The size of each entry, or an estimate where the entries are not stored."""
         return self.map(jnp.abs)
+
+    def finite(self) -> Self:
+        """With 0 for what is not finite."""
+        return self.map(finite_or_zero)
+
+    def factor(
+        self,
+        jacobian: "ConstraintMatrix",
+        rows: Rows,
+        diagonal: Array,
+        weights: Array,
+        regularisation: Array,
+        jitter: Array,
+    ) -> "Factor":
+        """As `ConstraintMatrix.factor_with`, which does the work unless the Hessian has a structure of its own."""
+        return jacobian.factor_with(self, rows, diagonal, weights, regularisation, jitter)
+
+
+class ExplicitHessian(Hessian):
+    """One whose entries can be changed."""
 
     @abc.abstractmethod
     def restrict(self, kept: Array) -> Self:
@@ -39,9 +65,6 @@ class Hessian(Matrix):
     @abc.abstractmethod
     def scale_variables(self, factors: Array) -> Self:
         """With both rows and columns multiplied."""
-
-    @abc.abstractmethod
-    def diagonal(self) -> Array: ...
 
     @abc.abstractmethod
     def add_diagonal(self, diagonal: Array) -> Self: ...
@@ -76,12 +99,12 @@ class ConstraintMatrix(Matrix):
         raise TypeError(f"{type(self).__name__} does not take cones")
 
     @abc.abstractmethod
-    def factor(
-        self, hessian: Hessian, rows: Rows, diagonal: Array, weights: Array, softness: Array, jitter: Array
+    def factor_with(
+        self, hessian: Hessian, rows: Rows, diagonal: Array, weights: Array, regularisation: Array, jitter: Array
     ) -> Factor:
         """Factors [[H + diag(diagonal), -J'], [J, diag(weights)]].
 
-        A row may be eliminated with its weight raised by its `softness`, and each pivot by `jitter` times
+        A row may be eliminated with its weight raised by its `regularisation`, and each pivot by `jitter` times
         its diagonal entry. Refinement removes both errors.
         """
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from ipmjax._backend import precision
 from ipmjax._backend.linalg import add_diagonal, diagonal_of, gram, reshape, row_sums, scale_rows
-from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
+from ipmjax._kkt.matrices import ConstraintMatrix, ExplicitHessian, Hessian
 from ipmjax._kkt.riccati import Riccati, each, factor_riccati
 from ipmjax._kkt.schur import Schur, factor_schur
 from ipmjax._rows import Rows
@@ -27,7 +27,7 @@ def join(*parts: Array) -> Array:
     return jnp.concatenate([reshape(part, (part.size,)) for part in parts])
 
 
-class StageHessian(Hessian):
+class StageHessian(ExplicitHessian):
     stages: Array
     terminal: Array
 
@@ -111,12 +111,12 @@ class StageJacobian(ConstraintMatrix):
             terminal_ineq=self.terminal_ineq * last[None],
         )
 
-    def factor(
-        self, hessian: Hessian, rows: Rows, diagonal: Array, weights: Array, softness: Array, jitter: Array
+    def factor_with(
+        self, hessian: Hessian, rows: Rows, diagonal: Array, weights: Array, regularisation: Array, jitter: Array
     ) -> "StageFactor":
         assert isinstance(hessian, StageHessian)
-        weight, soft = self.split(weights), self.split(softness)
-        stiffness = self.split(1 / (weights + softness))
+        weight, soft = self.split(weights), self.split(regularisation)
+        stiffness = self.split(1 / (weights + regularisation))
         stiffness = stiffness._replace(links=jnp.zeros_like(self.arrival))
         curvature = hessian.add_diagonal(diagonal)
         stages = curvature.stages + jax.vmap(gram)(self.ineq, stiffness.ineq)

@@ -49,14 +49,14 @@ class System(NamedTuple):
     jacobian: Jacobian
     diagonal: Array
     weights: Array
-    softness: Array  # added to the weights in the factorisation only
+    regularisation: Array  # added to the weights in the factorisation only
 
     @staticmethod
     def masked(
-        hessian: Hessian, jacobian: Jacobian, weights: Array, softness: Array, on: Array, free: Array
+        hessian: Hessian, jacobian: Jacobian, weights: Array, regularisation: Array, on: Array, free: Array
     ) -> "System":
         diagonal = jnp.where(free, 0, huge(weights)).astype(weights.dtype)
-        return System(hessian, jacobian, diagonal, jnp.where(on, weights, huge(weights)), softness)
+        return System(hessian, jacobian, diagonal, jnp.where(on, weights, huge(weights)), regularisation)
 
     def apply(self, step: Step) -> Step:
         top = self.hessian.apply(step.primal) + self.diagonal * step.primal
@@ -67,14 +67,14 @@ class System(NamedTuple):
     def factor(self, jitter: Array, shift: Array | float = 0) -> Factor:
         """`shift` is added to the diagonal in the factorisation only."""
         rows = self.jacobian.rows
-        diagonal = self.jacobian.add_bounds(self.diagonal + shift, 1 / (self.weights + self.softness), 1)
-        weights, softness = self.weights[: rows.general], self.softness[: rows.general]
-        return self.jacobian.general.factor(self.hessian, rows, diagonal, weights, softness, jitter)
+        diagonal = self.jacobian.add_bounds(self.diagonal + shift, 1 / (self.weights + self.regularisation), 1)
+        weights, regularisation = self.weights[: rows.general], self.regularisation[: rows.general]
+        return self.hessian.factor(self.jacobian.general, rows, diagonal, weights, regularisation, jitter)
 
     def estimate(self, factor: Factor, right: Step) -> Step:
         """Solves the regularised system."""
         jacobian, general = self.jacobian, self.jacobian.rows.general
-        stiffness = 1 / (self.weights + self.softness)
+        stiffness = 1 / (self.weights + self.regularisation)
         top = jacobian.add_bounds(right.primal, stiffness * right.dual, -1)
         primal, dual = factor.solve(jacobian.general, top, right.dual[:general])
         bound_dual = stiffness * (right.dual - jacobian.rows.extend(jnp.zeros_like(dual), primal, -primal))

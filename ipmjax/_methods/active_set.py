@@ -80,8 +80,8 @@ class _Run:
 
     def step(self, state: _State) -> _State:
         data, cones, rows, working, (x, _, dual) = (self.data, self.cones, self.rows, state.working, state.point)
-        softness = jnp.where(rows.mask(rows.eq), 1, precision.ACTIVE_ROW_REGULARISATION(x)).astype(x.dtype)
-        system = data.system(data.jacobian, jnp.where(working, 0, huge(x)).astype(x.dtype), softness)
+        regularisation = jnp.where(rows.mask(rows.eq), 1, precision.ACTIVE_ROW_REGULARISATION(x)).astype(x.dtype)
+        system = data.system(data.jacobian, jnp.where(working, 0, huge(x)).astype(x.dtype), regularisation)
         stationarity = data.hessian.apply(x) + data.q - data.jacobian.apply_transposed(dual)
         right = Step(jnp.where(data.free, -stationarity, 0), jnp.where(working, -data.values(x), 0))
         step = system.solve(system.factor(jnp.asarray(4 * eps(x), x.dtype)), right, 10 * eps(x))

@@ -10,6 +10,7 @@ from ipmjax._backend.linalg import largest
 from ipmjax._iteration.feasible import FeasibleRun
 from ipmjax._iteration.method import Method, Request, check_choice, check_setting
 from ipmjax._iteration.newton import State
+from ipmjax._methods.primal_dual import PrimalDual
 from ipmjax._problems.problem import Problem
 
 
@@ -38,7 +39,7 @@ class Barrier(Method):
 
 class _Run(FeasibleRun):
     def __init__(self, problem: Problem, request: Request, method: Barrier) -> None:
-        super().__init__(problem, request)
+        super().__init__(problem, request, phase_one=PrimalDual())
         self.method, self.power = method, 1 if method.kind == "log" else 2
 
     def _pull(self, slack: Array, mu: Array) -> Array:

@@ -13,6 +13,7 @@ from ipmjax._backend.precision import huge
 from ipmjax._iteration.feasible import FeasibleRun, Line
 from ipmjax._iteration.method import Method, Request, check_choice, check_setting
 from ipmjax._iteration.newton import Newton, State
+from ipmjax._methods.primal_dual import PrimalDual
 from ipmjax._problems.problem import Problem
 
 
@@ -39,7 +40,7 @@ class _Run(FeasibleRun):
     """A state's own values are whether mu has just fallen, and the trust region's radius."""
 
     def __init__(self, problem: Problem, request: Request, method: PathFollowing) -> None:
-        super().__init__(problem, request)
+        super().__init__(problem, request, phase_one=PrimalDual())
         self.method = method
 
     def _central(self, slack: Array, mu: Array) -> Array:

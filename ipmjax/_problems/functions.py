@@ -35,5 +35,9 @@ class FunctionProblem(Problem):
         return Dense(hessian_of(lagrangian, x))
 
     @property
+    def has_hessian_products(self) -> bool:
+        return self.objective.program.completed is None and self.constraints.program.completed is None
+
+    @property
     def degrees(self) -> tuple[float, float]:
         return self.objective.degree, self.constraints.degree

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend.linalg import finite_or_zero
-from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
+from ipmjax._kkt.matrices import ConstraintMatrix, ExplicitHessian, Hessian, Jacobian
 from ipmjax._problems.problem import Problem
 
 
@@ -27,7 +26,8 @@ class NearestProblem(Problem):
 
     def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> Hessian:
         # The original objective may be undefined out here, and 0 times NaN is NaN.
-        curvature = self.original.hessian(x, jnp.zeros_like(objective_weight), dual).map(finite_or_zero)
+        curvature = self.original.hessian(x, jnp.zeros_like(objective_weight), dual).finite()
+        assert isinstance(curvature, ExplicitHessian)
         return curvature.add_diagonal(objective_weight / self.units**2)
 
     def share_sizes(self, sizes: Array) -> Array:
@@ -36,6 +36,15 @@ class NearestProblem(Problem):
     @property
     def matrix_entries(self) -> int:
         return self.original.matrix_entries
+
+    def is_on_boundary(self, x: Array, tol: Array) -> Array:
+        """Whether x is not interior, but is feasible to within `tol` of each row's terms."""
+        values = self.values(x)[1]
+        cones = self.activity(x, values).cones
+        terms = Jacobian(self.jacobian(x), self.rows).magnitudes().apply(jnp.maximum(jnp.abs(x), self.units))
+        allowed = tol * cones.pool(jnp.max, terms)
+        equalities = jnp.all((jnp.abs(values) <= allowed)[self.rows.eq])
+        return equalities & (cones.margin(values + allowed * cones.identity(values)) >= 0) & ~(cones.margin(values) > 0)
 
     def is_interior(self, x: Array) -> Array:
         values = self.values(x)[1]

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend.control import gate
-from ipmjax._backend.sharding import vary, varying_axes
+from ipmjax._backend.control import gate_constants
+from ipmjax._backend.sharding import typed_like
 from ipmjax._cones.product import Cones
 from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
 from ipmjax._rows import Rows
@@ -59,6 +59,11 @@ class Problem(eqx.Module):
         return float("inf"), float("inf")
 
     @property
+    def has_hessian_products(self) -> bool:
+        """Whether the Hessian can multiply a vector without being formed."""
+        return True
+
+    @property
     def matrix_entries(self) -> int:
         """The number of entries in the Hessian, the Jacobian and the Schur complement."""
         rows = self.rows
@@ -70,10 +75,7 @@ class Problem(eqx.Module):
 
     def gated(self, usable: Array) -> Self:
         """Unless `usable`, no derivative reaches the parameters, not even 0 times NaN."""
-        # A traced function fixes which of its constants vary over devices, and a gate would change that.
-        return jax.tree.map(
-            lambda leaf: gate(usable, leaf) if varying_axes(leaf) >= varying_axes(usable) else leaf, self
-        )
+        return gate_constants(usable, self)
 
     def box(self, like: Array) -> tuple[Array, Array]:
         unbounded = jnp.full_like(like, jnp.inf)
@@ -99,7 +101,7 @@ class Problem(eqx.Module):
     def values(self, x: Array) -> tuple[Array, Array]:
         """The objective and every row."""
         objective, general = self.evaluate(x)
-        return vary((objective, self.with_bounds(x, general)), varying_axes(x))
+        return typed_like(x, (objective, self.with_bounds(x, general)))
 
     def lagrangian_gradient(self, x: Array, dual: Array) -> Array:
         (objective, _), pullback = jax.vjp(self.values, x)

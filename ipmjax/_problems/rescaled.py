@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
+from ipmjax._kkt.matrices import ConstraintMatrix, ExplicitHessian
 from ipmjax._problems.problem import Problem
 
 
@@ -37,8 +37,10 @@ class RescaledProblem(Problem):
     def jacobian(self, u: Array) -> ConstraintMatrix:
         return self.original.jacobian(self.original_x(u)).scale_columns(self.units)
 
-    def hessian(self, u: Array, objective_weight: Array, dual: Array | None) -> Hessian:
-        return self.original.hessian(self.original_x(u), objective_weight, dual).scale_variables(self.units)
+    def hessian(self, u: Array, objective_weight: Array, dual: Array | None) -> ExplicitHessian:
+        hessian = self.original.hessian(self.original_x(u), objective_weight, dual)
+        assert isinstance(hessian, ExplicitHessian)
+        return hessian.scale_variables(self.units)
 
     def share_sizes(self, sizes: Array) -> Array:
         return self.original.share_sizes(sizes)

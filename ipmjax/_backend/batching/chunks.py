@@ -3,7 +3,10 @@
 A chunk stays in cache and stops at its own slowest member. Accelerators get the whole batch at once.
 """
 
-from collections.abc import Callable
+import contextlib
+import os
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -47,6 +50,20 @@ def _with_rule(alone: Callable[..., Any], function: Callable[..., Any], size: in
     return wrapped
 
 
+@contextlib.contextmanager
+def _or_plain_vmap() -> Iterator[None]:
+    """Lanes read JAX's programs, whose form a later release may change."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(
+            f"ipmjax could not run this batch in lanes on JAX {jax.__version__} ({error!r}), so it uses plain vmap, "
+            "which gives the same results more slowly. Set IPMJAX_LANES=0 to skip the attempt",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
 class _Batch:
     """The ways to run one `vmap` of `function`."""
 
@@ -60,7 +77,10 @@ class _Batch:
         if self.plain:
             self.program, self.shapes = jax.make_jaxpr(function, return_shape=True)(*self._first(arguments))
             self.plain = not self.program.effects
-        self.lanes = lane_count(self.program) if self.plain and count >= REGISTER else 0
+        self.lanes = 0
+        if self.plain and count >= REGISTER and os.environ.get("IPMJAX_LANES") != "0":
+            with _or_plain_vmap():
+                self.lanes = lane_count(self.program)
 
     def run(self, *arguments: Any) -> Any:
         on_cpu, elsewhere = self._gathered if self.sharded else self._in_chunks, self.whole
@@ -102,8 +122,9 @@ class _Batch:
 
     def _together(self, members: Any, size: int) -> Any:
         if self.lanes:
-            leaves = in_lanes(self.program, self.flags, size)(*jax.tree.leaves(members))
-            return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)
+            with _or_plain_vmap():
+                leaves = in_lanes(self.program, self.flags, size)(*jax.tree.leaves(members))
+                return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)
         if size > 1:
             return jax.vmap(self.function, in_axes=self.axes)(*members)
         return jax.tree.map(lambda leaf: leaf[None], self.function(*self._first(members)))

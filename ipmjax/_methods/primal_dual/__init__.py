@@ -4,55 +4,78 @@ It follows Waechter and Biegler, "On the implementation of an interior-point fil
 large-scale nonlinear programming" (2006). Steps A-1 to A-9, sections and equations in this folder are theirs.
 """
 
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 
-from ipmjax._iteration.method import Answer, Method, Request, check_setting
+from ipmjax._iteration.method import Answer, Method, Request, check_choice, check_setting
 from ipmjax._iteration.starts import interior_start
 from ipmjax._methods.primal_dual.barrier import barrier_strategy
 from ipmjax._methods.primal_dual.checkpoints import Checkpoints
 from ipmjax._methods.primal_dual.directions import Newton
+from ipmjax._methods.primal_dual.hessians import ExactHessian, LimitedMemory
 from ipmjax._methods.primal_dual.search import LineSearch
 from ipmjax._methods.primal_dual.state import State
+from ipmjax._problems.matrix_free import MatrixFreeProblem
 from ipmjax._problems.problem import Problem
+
+_LBFGS_STEPS = 5000  # its steps are cheap, and it converges only linearly
 
 
 class PrimalDual(Method):
-    """For any twice differentiable problem, from any start. `initial_mu` is the first barrier level."""
+    """For any twice differentiable problem, from any start. `initial_mu` is the first barrier level.
+
+    With `hessian="lbfgs"` no matrix of variables by variables is formed, which suits large models with few
+    constraints other than bounds. Derivatives of the solution still use the true curvature.
+    """
 
     initial_mu: float = eqx.field(static=True, default=0.1, kw_only=True)
+
+    hessian: Literal["exact", "lbfgs"] = eqx.field(static=True, default="exact", kw_only=True)
 
     _takes_cones: ClassVar[bool] = True
     _follows_central_path: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_setting("initial_mu", self.initial_mu, 0, float("inf"))
+        check_choice("hessian", self.hessian, "exact", "lbfgs")
+
+    def _prepare(self, problem: Problem) -> Problem:
+        if self.hessian == "exact":
+            return problem
+        if not problem.is_dense:
+            raise ValueError('hessian="lbfgs" does not take trajectory problems, whose Hessian is small already')
+        return MatrixFreeProblem.of(problem)
+
+    def _step_limit(self, problem: Problem) -> int:
+        return super()._step_limit(problem) if self.hessian == "exact" else _LBFGS_STEPS
 
     def _bind(self, problem: Problem, request: Request) -> "_Run":
-        return _Run(problem, request, self.initial_mu)
+        return _Run(problem, request, self)
 
 
 class _Run:
-    def __init__(self, problem: Problem, request: Request, initial_mu: float) -> None:
-        scaled, self.start, self.first_mu = interior_start(problem, request, initial_mu)
+    def __init__(self, problem: Problem, request: Request, method: PrimalDual) -> None:
+        scaled, self.start, self.first_mu = interior_start(problem, request, method.initial_mu)
         self.scaled, self.activity = scaled, scaled.activity
         self.first_violation = jnp.sum(jnp.abs(scaled.first_model.values - self.start.slack))
+        self.hessians = ExactHessian(scaled) if method.hessian == "exact" else LimitedMemory(scaled)
         self.barrier = barrier_strategy(scaled)
         self.line_search = LineSearch(scaled, self.first_violation)
         self.checkpoints = Checkpoints(scaled, self.barrier)
 
     def first_state(self) -> State:
-        return State.first(self.scaled, self.start, self.first_mu, self.first_violation)
+        return State.first(self.scaled, self.start, self.first_mu, self.first_violation, self.hessians.first_secants())
 
     def step(self, state: State) -> State:
-        newton = Newton(self.scaled, state)  # A-4, with the inertia correction of section 3.1
+        newton = Newton(self.scaled, state, self.hessians.at(state))  # A-4, with the inertia correction of section 3.1
         state, correction = self.barrier.before_step(state, newton)
         direction = newton.direction(state, correction)
         limits = self.barrier.step_limits(state, newton, direction)  # equation (15)
         direction = newton.with_second_order_correction(state, direction, limits)  # section 2.4
         trial = self.line_search.search(state, newton, direction, limits)  # A-5 to A-7
+        trial = self.hessians.learn(state, trial, newton.hessian)
         return self.checkpoints.review(state, newton, direction, trial)  # A-2, A-3 and A-9
 
     def answer(self, state: State) -> Answer:

@@ -45,7 +45,7 @@ class Checkpoints(Subproblem):
         )
 
         solved = converged(before, error, newton.shift, direction, trial)
-        trapped = trapped_at_saddle(before, error, direction, trial)
+        trapped = trapped_at_saddle(before, direction, trial)
         restore = needs_restoration(trial, errors, loose) & ~before.probing
         tiny = step_too_small(before.model.x, state.model.x)
         idle = no_progress(before, state, error, tiny, self.request)
@@ -116,7 +116,7 @@ def converged(before: State, error: Array, shift: Array, direction: Direction, t
     return (error <= 1) & (convex | (before.probing & ~trial.accepted & (direction.curvature == 0)))
 
 
-def trapped_at_saddle(before: State, error: Array, direction: Direction, trial: Trial) -> Array:
+def trapped_at_saddle(before: State, direction: Direction, trial: Trial) -> Array:
     stationary_saddle = before.probing & (before.last_error <= 1) & (direction.curvature < 0)
     return stationary_saddle & (~trial.accepted | (before.setbacks.saddles >= _MOST_SADDLES))
 

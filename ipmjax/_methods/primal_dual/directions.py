@@ -10,6 +10,7 @@ from ipmjax._backend.precision import eps
 from ipmjax._iteration.accuracy import Scales
 from ipmjax._iteration.scaled import Scaled
 from ipmjax._kkt.inertia import convexify, negative_curvature
+from ipmjax._kkt.matrices import Hessian
 from ipmjax._kkt.system import Step
 from ipmjax._methods.primal_dual.state import Direction, State, StepLimits, Subproblem
 
@@ -21,11 +22,11 @@ _LARGEST_CORRECTION = 1.0  # of the step. Beyond that, second order is not to be
 class Newton(Subproblem):
     """The primal-dual system (11) at one iterate, factored. It does not depend on mu."""
 
-    def __init__(self, scaled: Scaled, state: State) -> None:
+    def __init__(self, scaled: Scaled, state: State, hessian: Hessian) -> None:
         super().__init__(scaled)
         model, sizes = state.model, state.sizes
         self.scaling = self.cones.scaling(state.slack, state.dual)
-        self.hessian = scaled.hessian(model.x, state.dual, (~state.restoring).astype(model.x.dtype))
+        self.hessian = hessian
         weights = self.scaling.weights + self.elastic * state.restoration.penalty
         scales = Scales(sizes, jnp.maximum(state.allowance.scales.objective, largest(sizes * model.gradient)))
         system = scaled.system(self.hessian, model.jacobian.rotate(self.scaling.frames.rotate), weights, scales)
@@ -52,6 +53,8 @@ class Newton(Subproblem):
 
     def with_second_order_correction(self, state: State, direction: Direction, limits: StepLimits) -> Direction:
         """Curves the step to follow the constraints. Unlike the paper's, it is made before any trial fails."""
+        if not self.rows.general or self.scaled.problem.degrees[1] <= 1:
+            return direction
         model, length = state.model, limits.primal
         values = self.scaled.values(self.advance(state, direction, length)[0])[1]
         missed = self.elastic * ((values - model.values) / length - model.jacobian.apply(direction.x)) / length

@@ -6,7 +6,7 @@ from jax import Array
 from ipmjax._backend.control import select
 from ipmjax._backend.linalg import positive_or
 from ipmjax._backend.precision import eps
-from ipmjax._iteration.line_search import FilterTest, Measures, armijo, backtrack
+from ipmjax._iteration.line_search import FilterTest, Measures, armijo, backtrack, switching_length
 from ipmjax._iteration.scaled import Scaled
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._methods.primal_dual.directions import Newton
@@ -89,6 +89,7 @@ class LineSearch(Subproblem):
             noise=Measures(eps(size) * jnp.sum(row_terms), 10 * eps(size) * merit_terms),
             first_violation=self.first_violation,
             largest_violation=_CEILING * jnp.maximum(1, state.restoration.entry_violation),
+            switch_length=switching_length(current.violation, slope),
         )
 
     def _reset_slack(self, state: State, slack: Array, values: Array) -> Array:

@@ -1,6 +1,6 @@
 """The state of a solve, and the subproblem that it is on."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -38,6 +38,7 @@ class State(NamedTuple):
     dual: Array
     mu: Array
     mu_floor: Array | None  # how far a predictor may lower mu
+    secants: Any  # what a limited-memory Hessian remembers, else `None`
     filter: Filter
     restoration: Restoration
     allowance: Allowance
@@ -51,7 +52,7 @@ class State(NamedTuple):
     best_error: Array
 
     @staticmethod
-    def first(scaled: Scaled, start: Point, mu: Array, violation: Array) -> "State":
+    def first(scaled: Scaled, start: Point, mu: Array, violation: Array, secants: Any) -> "State":
         model, zero, count = scaled.first_model, jnp.zeros_like(mu), jnp.int32(0)
         allowance, warm = Allowance.first(model.x, model.values), scaled.request.warm
         cold, curved_equalities = (
@@ -65,6 +66,7 @@ class State(NamedTuple):
             dual=start.dual,
             mu=mu,
             mu_floor=mu if scaled.cones.needs.centring else None,
+            secants=secants,
             filter=Filter.empty(mu),
             restoration=Restoration(penalty=zero, entry_violation=_FIRST_CEILING * (violation + 1), main_mu=mu),
             allowance=allowance,

@@ -1,0 +1,248 @@
+"""The parts of a solve, each against its own definition."""
+
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from ipmjax._analysis.modes import Domain, central_differences
+from ipmjax._cones.nonnegative import Nonnegative
+from ipmjax._cones.product import Cones
+from ipmjax._cones.second_order import SecondOrder
+from ipmjax._cones.semidefinite import Semidefinite
+from ipmjax._frontends.minimize import state_problem
+from ipmjax._iteration.accuracy import Allowance, local_scales
+from ipmjax._iteration.line_search import Filter, FilterTest, Measures, backtrack, boundary_length, switching_length
+from ipmjax._iteration.method import Answer, Progress, Ray, Request
+from ipmjax._iteration.units import units_at
+from ipmjax._iteration.verdict import measure, verdict
+from ipmjax._kkt.conjugate_gradients import conjugate_gradients
+from ipmjax._kkt.dense import Dense
+from ipmjax._kkt.inertia import convexify
+from ipmjax._kkt.krylov import solve_exactly
+from ipmjax._kkt.low_rank import CompactBFGS, Diagonal
+from ipmjax._kkt.matrices import Jacobian
+from ipmjax._kkt.stagewise import StageHessian, StageJacobian
+from ipmjax._kkt.system import Step, System
+from ipmjax._methods.predictor_corrector.checkpoints import made_progress, next_regularisation
+from ipmjax._methods.primal_dual import checkpoints
+from ipmjax._methods.primal_dual.restoration import needs_restoration
+from ipmjax._problems.problem import Point
+from ipmjax._rows import Rows
+from ipmjax._solution import Status
+from tests.helpers import close, squared
+
+
+@pytest.fixture
+def draw():
+    rng = np.random.default_rng(0)
+    return lambda *shape: jnp.asarray(rng.normal(size=shape))
+
+
+def fields(**values):
+    return types.SimpleNamespace(**jax.tree.map(lambda v: v if hasattr(v, "__dict__") else jnp.asarray(v), values))
+
+
+@pytest.mark.parametrize("block", [Nonnegative(4), SecondOrder(2, 4), Semidefinite(2, 3)], ids=repr)
+def test_a_cone_keeps_its_identities(block, draw):
+    @jax.jit
+    def identities(point, slack, dual, move):
+        cones = Cones((block, Nonnegative(0)), jnp.ones(block.size, bool))
+        slack, dual = (cones.apply(jnp.exp, vector) for vector in (slack, dual))
+        eigenvalues, frames = cones.decompose(point)
+        scaling, unit, inverse = cones.scaling(slack, dual), cones.identity(point), cones.apply(jnp.reciprocal, slack)
+        weighted = lambda vector: scaling.frames.restore(scaling.weights * scaling.frames.rotate(vector))
+        above, below = cones.split(point, 0.3)
+        return [
+            (frames.assemble(eigenvalues), point),
+            (frames.restore(frames.rotate(move)), move),
+            (frames.restore(frames.multiplication(eigenvalues) * frames.rotate(move)), cones.product(point, move)),
+            (cones.product(unit, point), point),
+            (cones.product(slack, inverse), unit),
+            (slack @ inverse, cones.degree(point)),
+            ((cones.barrier(slack + 1e-6 * move) - cones.barrier(slack - 1e-6 * move)) / 2e-6, -inverse @ move),
+            (weighted(dual), slack),
+            (weighted(inverse), scaling.dual_inverse()),
+            (scaling.correction(slack, dual), slack),
+            (cones.margin(slack + move / scaling.approach(move, move)[0]), 0),
+            (above - below, point),
+            (cones.off_centre(above, below, 0.3), 0),
+        ]
+
+    for actual, expected in identities(*draw(4, block.size)):
+        close(actual, expected)
+
+
+def positive_definite(draw, *shape):
+    root = draw(*shape)
+    return root @ root.mT + jnp.eye(shape[-1])
+
+
+def bfgs(draw, n):
+    """Three pairs in a ring of four, and the matrix that the textbook update makes of them."""
+    steps, first = draw(4, n).at[2].set(0), 1 + draw(n) ** 2
+    changes, matrix = steps @ positive_definite(draw, n, n) + 0.1 * steps * draw(4, n), np.diag(first)
+    for s, y in ((steps[k], changes[k]) for k in (3, 0, 1)):
+        matrix += np.outer(y, y) / (s @ y) - np.outer(matrix @ s, matrix @ s) / (s @ matrix @ s)
+    return CompactBFGS(first, steps, changes, jnp.array([1, 0, 3, 2]), steps @ changes.T, first), matrix
+
+
+def test_the_compact_form_is_the_bfgs_matrix(draw):
+    compact, matrix = bfgs(draw, 6)
+    close(jax.jit(jax.vmap(compact.apply))(jnp.eye(6)), matrix, 1e-9)
+
+
+def newton_system(kind, draw):
+    n = {"large": 20, "stagewise": 11}.get(kind, 6)
+    rows, jacobian = Rows(n, 2, 3, (), True, True), Dense(draw(5, n))
+    hessian = Dense(positive_definite(draw, n, n))
+    if kind == "stagewise":  # three stages of two states and a control
+        rows, hessian = Rows(n, 9, 4, (), True, True), StageHessian(positive_definite(draw, 3, 3, 3), jnp.eye(2))
+        jacobian = StageJacobian(1 + draw(4, 2) ** 2, draw(3, 2, 3), draw(1, 2), draw(3, 1, 3), draw(1, 2))
+    if kind in ("diagonal", "low rank"):
+        hessian = Diagonal(1 + draw(n) ** 2) if kind == "diagonal" else bfgs(draw, n)[0]
+    weights, regularisation = (
+        ~rows.mask(rows.eq) * jnp.exp(3 * draw(rows.size)),
+        jnp.where(rows.mask(rows.eq), 1e-4, 1e-12),
+    )
+    return System(hessian, Jacobian(jacobian, rows), draw(n) ** 2, weights, regularisation)
+
+
+SOLVERS = {
+    "refinement": lambda system, right: system.solve(system.factor(jnp.array(1e-15)), right, 1e-13),
+    "minimal residual": lambda system, right: solve_exactly(
+        system, system.factor(jnp.array(1e-3)), right, jax.tree.map(jnp.ones_like, right)
+    ),
+    "conjugate gradients": lambda system, right: conjugate_gradients(
+        system, system._replace(hessian=Diagonal(jnp.ones_like(right.primal))).factor(jnp.array(1e-15)), right
+    )[0],
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "solver"),
+    [(kind, "refinement") for kind in ("small", "large", "stagewise", "diagonal", "low rank")]
+    + [("small", "minimal residual"), ("small", "conjugate gradients")],
+)
+def test_a_kkt_solver_agrees_with_a_dense_solve(kind, solver, draw):
+    system = newton_system(kind, draw)
+    n, size = len(system.diagonal), len(system.diagonal) + len(system.weights)
+    matrix, right = jax.jit(jax.vmap(lambda v: system.apply(Step.of(v, n)).joined))(jnp.eye(size)).T, draw(size)
+    close(jax.jit(SOLVERS[solver])(system, Step.of(right, n)).joined, np.linalg.solve(matrix, right))
+
+
+def test_the_shift_answers_only_curvature_along_the_constraints():
+    def shift(diagonal):
+        jacobian = Jacobian(Dense(jnp.array([[1.0, 0]])), Rows(2, 1))
+        system = System(Dense(jnp.diag(diagonal)), jacobian, jnp.zeros(2), jnp.zeros(1), jnp.full(1, 1e-6))
+        return convexify(system, jnp.zeros(()), 0, 1e-8).shift
+
+    across, along = jax.jit(jax.vmap(shift))(jnp.array([[-3.0, 1], [1, -3]]))
+    assert across == 0 and 3 < along <= 300
+
+
+def test_backtracking_halves_until_it_is_accepted_or_too_short():
+    close(backtrack(lambda length: length < 0.1, jnp.array(0.6), 0), [0.075, True])
+    assert not backtrack(lambda length: length < 0.1, jnp.array(0.6), 0.2)[1]
+    close(boundary_length(jnp.array([-1, 0.5, 3]), 0.9), [1, 1, 0.3])
+
+
+def test_the_filter_wants_a_gain_in_violation_or_in_merit():
+    pair = lambda *values: Measures(*jnp.array(values, float))
+    entries = Filter.empty(jnp.zeros(())).add(pair(0.5, 20))
+    at = lambda point: FilterTest(entries, point, -1.0, pair(0, 0), 1.0, 100.0, switching_length(point.violation, -1.0))
+    test = at(pair(1, 10))
+    accepted = [bool(test.accepts(pair(*trial), 1.0)) for trial in [(0.9, 11), (2, 9), (2, 11), (0.9, 21), (200, 0)]]
+    assert accepted == [True, True, False, False, False]
+    nearly_feasible = at(pair(1e-9, 10))
+    assert nearly_feasible.accepts(pair(1e-6, 9), 1.0) and not nearly_feasible.accepts(pair(0, 10.1), 1.0)
+
+
+def test_convergence_needs_the_tolerance_and_no_doubt_of_the_curvature():
+    def decide(error=0.5, shift=0.0, probing=False, accepted=True, curvature=0.0):
+        before = fields(least_shift=0, restoring=False, probing=probing, last_error=error, setbacks=fields(saddles=0))
+        step = fields(curvature=curvature), fields(accepted=accepted)
+        return bool(checkpoints.converged(before, error, jnp.array(shift), *step)), bool(
+            checkpoints.trapped_at_saddle(before, *step)
+        )
+
+    assert decide() == decide(shift=1, probing=True, accepted=False) == (True, False)
+    assert decide(error=2) == decide(shift=1) == decide(shift=1, probing=True, curvature=-1) == (False, False)
+    assert decide(shift=1, probing=True, accepted=False, curvature=-1) == (False, True)
+
+
+def test_restoration_starts_only_at_an_infeasible_point():
+    def starts(accepted, dual, primal_error):
+        state = fields(dual=np.array([dual]), restoring=False, model=fields(gradient=np.ones(1)))
+        return bool(needs_restoration(fields(state=state, accepted=accepted), fields(primal=primal_error), 1000))
+
+    assert starts(False, 1.0, 2) and starts(True, 1e12, 1e6)
+    assert not (starts(False, 1.0, 0.5) or starts(True, 1.0, 1e6) or starts(True, 1e12, 0.5))
+
+
+def test_small_steps_and_lack_of_progress():
+    x = jnp.array([1.0, 1e-20])
+    assert checkpoints.step_too_small(x, x * (1 + 2e-16)) and not checkpoints.step_too_small(x, x + 1e-20)
+    before = fields(best_measures=np.array([5.0, 9, 9]), idle_steps=1, progress=fields(steps=3))
+    assert made_progress(before, jnp.array([6, 8, 9]), 0.5, 1000) and not made_progress(
+        before, jnp.full(3, 9), 0.5, 1000
+    )
+    assert (
+        next_regularisation(jnp.ones(()), (9, 2), (True, False))
+        > 1
+        > next_regularisation(jnp.ones(()), (2, 9), (False, True))
+    )
+
+
+def flat_problem(f, x0, ineq=None, bounds=None):
+    return state_problem(f, x0, (), ineq, None, bounds, None, None)[:2]
+
+
+def test_units_come_from_the_start_the_curvature_the_rows_or_the_bounds():
+    f = lambda x: (x[0] - 300) ** 2 + (1e5 * x[1] - 300) ** 2
+    problem, x = flat_problem(f, [200.0, 0, 0, 0], lambda x: x[2] - 7e8, (None, [np.inf, np.inf, np.inf, 0.02]))
+    ratios = jax.jit(units_at)(problem, x) / np.array([200, 3e-3, 7e8, 0.02])
+    assert (ratios > 0.2).all() and (ratios < 5).all()
+
+
+def test_the_weakest_variable_sets_the_objectives_scale():
+    x, gradient = jnp.array([2.0, 1e-12, 1]), jnp.array([0.5, 1e9, 1e6])
+    sizes, scale = local_scales(x, gradient, gradient, jnp.zeros(3))
+    close([*sizes, scale], [2, 1e-3, 1, 1])
+
+
+def test_the_last_check_withdraws_claims_that_the_functions_do_not_bear_out():
+    problem, x = flat_problem(lambda x: x[0], [0.0], lambda x: jnp.array([x[0] - 1, 1 - 1e-15 - x[0]]))
+
+    def checked(claim, x, ray=None):
+        point, activity = (
+            Point(jnp.array([x]), jnp.zeros(2), jnp.array([1.0, 0])),
+            problem.activity(jnp.ones(1), jnp.zeros(2)),
+        )
+        allowance = Allowance.first(point.x, point.dual)._replace(
+            stationarity=jnp.full(1, 1e-8), rows=jnp.full(2, 1e-8)
+        )
+        progress = Progress(jnp.int32(claim), jnp.int32(3), *jnp.zeros(3))
+        measured = measure(problem, activity, Answer(point, allowance))
+        return verdict(problem, activity, Request(point.x, jnp.array(1e-8)), progress, measured, ray)[0]
+
+    assert [checked(Status.SUCCESS, x) for x in (1.0, 1 - 1e-6, 0.0)] == [
+        Status.SUCCESS,
+        Status.INACCURATE,
+        Status.STALLED,
+    ]
+    assert checked(Status.INFEASIBLE, 1.0) == Status.STALLED and checked(Status.INFEASIBLE, 0.0) == Status.INFEASIBLE
+    within_rounding = Ray(jnp.ones(1), jnp.ones(2))
+    assert (
+        checked(Status.INFEASIBLE, 0.0, within_rounding)
+        == checked(Status.UNBOUNDED, 0.0, within_rounding)
+        == Status.STALLED
+    )
+
+
+def test_differences_follow_each_variables_size():
+    x, size = jnp.array([1e-7, 0, 3e5]), jnp.array([1e-7, 1, 1e5])
+    domain = Domain(jnp.full(3, -jnp.inf), jnp.full(3, jnp.inf), size)
+    close(central_differences(lambda x: squared(jnp.exp(x / size / 2)), x, domain) * size, jnp.exp(x / size), 1e-8)
