@@ -95,6 +95,17 @@ def test_a_saddle_that_cannot_be_left_is_no_success():
     assert minimize(walled_in, [1.0, 0.0]).status == Status.STALLED
 
 
+def test_a_saddle_that_one_long_step_lands_on(tol):
+    sol = minimize(lambda x: (x[0] - 1) ** 2 + x[1] ** 2 * (x[0] - 1.5) + x[1] ** 4, [2.0, 0.0])
+    assert sol.success
+    close(abs(sol.x), [5 / 6, 3**-0.5], tol)
+
+
+@pytest.mark.parametrize("limit", [dict(bounds=(0, 200)), dict(ineq=lambda x: 200 - x)])
+def test_a_steep_fall_towards_a_limit_is_not_unbounded(limit):
+    assert minimize(lambda x: -jnp.exp(x), 1.0, **limit).status != Status.UNBOUNDED
+
+
 def test_a_domain_guarded_by_inequalities(tol):
     c = jnp.array(by_precision([0, 30, 60, 100.0], [0, 9, 18, 30.0]))
     sol = minimize(lambda x: x @ jnp.log(x) + c @ x, jnp.full(4, 0.25), ineq=lambda x: x, eq=lambda x: x.sum() - 1)
@@ -125,6 +136,7 @@ ZEROS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ZEROS)
 def test_zeros(name, tol):
     f, constraints = ZEROS[name]
@@ -155,6 +167,7 @@ FAR_STARTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAR_STARTS)
 def test_a_far_start_does_not_loosen_the_tolerance(name, tol):
     f, start, constraints = FAR_STARTS[name]
@@ -163,6 +176,7 @@ def test_a_far_start_does_not_loosen_the_tolerance(name, tol):
     close(sol.x, 0.3, tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-6, 1e6])
 def test_the_other_front_ends_in_other_units(size, tol):
     ratio = solve_linear_fractional(

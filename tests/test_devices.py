@@ -23,6 +23,7 @@ def loss(solve, weight, points):
     return sum(map(squared, jax.tree.leaves(jax.vmap(solve)(weight * points).x)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVES)
 def test_shard_map_communicates_only_outside_the_solver(name):
     mesh, points = jax.make_mesh((4,), ("batch",)), np.random.default_rng(0).uniform(size=(600, 2))
@@ -66,6 +67,7 @@ def test_explicit_sharding_reaches_the_gradient(name):
     assert jax.eval_shape(gradient, points).sharding.spec[0] == "batch"
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -78,6 +80,7 @@ def test_two_processes_on_loopback():
             worker.kill()
 
 
+@pytest.mark.slow
 def test_large_batches_do_not_deadlock_lapack():
     """jaxlib 0.10.2 can hang on two cores when two batched LAPACK calls run at once."""
     program = """
@@ -124,6 +127,7 @@ LOWERED = SOLVES | {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOWERED)
 def test_lowers_for_accelerators(name):
     function = jax.jit(jax.value_and_grad(lambda points: loss(LOWERED[name], 1, points)))

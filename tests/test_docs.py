@@ -18,6 +18,7 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -39,6 +40,7 @@ def test_the_reference_names_everything_public():
     assert {name for name in vars(ipmjax) if not name.startswith("_")} - {"plot"} == set(ipmjax.__all__)
 
 
+@pytest.mark.slow
 def test_the_demo_lowers_its_validation_loss():
     losses = [
         float(loss) for loss in re.findall(r"step .* validation loss ([\d.]+)", output_of(python("examples/demo.py")))

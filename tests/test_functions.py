@@ -54,7 +54,7 @@ EXPONENTIALS = {
     "custom_vjp": reverse_exp,
     "while_loop": series_exp,
     "first order only": host_exp,
-    "both in one": lambda x: jnp.sqrt(reverse_exp(x) * series_exp(x)),
+    "both in one": pytest.param(lambda x: jnp.sqrt(reverse_exp(x) * series_exp(x)), marks=pytest.mark.slow),
     "Diffrax": pytest.param(ode_exp, marks=pytest.mark.slow),
     "Diffrax, forward": pytest.param(lambda x: ode_exp(x, adjoint=diffrax.ForwardMode()), marks=pytest.mark.slow),
     "Optimistix": pytest.param(root_exp, marks=pytest.mark.slow),
@@ -75,6 +75,7 @@ def test_in_the_objective_and_in_a_constraint(exp, tol):
     close(gradient, jax.vmap(jax.grad(lambda p: jnp.log(p[0]) + jnp.log(p[1]) / p[2]))(p), tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exp", [reverse_exp, series_exp, host_exp])
 def test_forward_mode_and_second_order(exp):
     solve = lambda p: minimize(lambda x: exp(x) - p * x, 0.0).x
@@ -97,6 +98,7 @@ def test_differences_stay_inside_the_bounds():
     assert max(seen) <= 1
 
 
+@pytest.mark.slow
 def test_dynamics_with_a_loop():
     def last_control(exp, goal):
         step = lambda x, u, k: x + exp(u[0]) - 1

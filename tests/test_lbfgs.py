@@ -12,6 +12,7 @@ from tests.helpers import close, squared, with_jacobian
 LBFGS = PrimalDual(hessian="lbfgs")
 
 
+@pytest.mark.slow
 def test_derivatives_use_the_true_curvature(tol):
     constants = jnp.array([[25.0, 40], [27, 38], [np.nan, 40]])
     solve = lambda method: jax.vmap(with_jacobian(lambda p: hs71(p, method=method), jax.jacrev))(constants)

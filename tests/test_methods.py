@@ -74,6 +74,7 @@ def reference():
     return compiled(PrimalDual())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_gives_the_same_answers_and_derivatives(name, reference):
     solve = compiled(METHODS[name])

@@ -161,16 +161,16 @@ def test_the_filter_wants_a_gain_in_violation_or_in_merit():
 
 
 def test_convergence_needs_the_tolerance_and_no_doubt_of_the_curvature():
-    def decide(error=0.5, shift=0.0, probing=False, accepted=True, curvature=0.0):
-        before = fields(least_shift=0, restoring=False, probing=probing, last_error=error, setbacks=fields(saddles=0))
+    def decide(error=0.5, convex=True, probing=False, accepted=True, curvature=0.0):
+        before = fields(probing=probing, last_error=error, setbacks=fields(saddles=0))
         step = fields(curvature=curvature), fields(accepted=accepted)
-        return bool(checkpoints.converged(before, error, jnp.array(shift), *step)), bool(
+        return bool(checkpoints.converged(before, error, jnp.array(convex), *step)), bool(
             checkpoints.trapped_at_saddle(before, *step)
         )
 
-    assert decide() == decide(shift=1, probing=True, accepted=False) == (True, False)
-    assert decide(error=2) == decide(shift=1) == decide(shift=1, probing=True, curvature=-1) == (False, False)
-    assert decide(shift=1, probing=True, accepted=False, curvature=-1) == (False, True)
+    assert decide() == decide(convex=False, probing=True, accepted=False) == (True, False)
+    assert decide(error=2) == decide(convex=False) == decide(convex=False, probing=True, curvature=-1) == (False, False)
+    assert decide(convex=False, probing=True, accepted=False, curvature=-1) == (False, True)
 
 
 def test_restoration_starts_only_at_an_infeasible_point():

@@ -138,6 +138,7 @@ def test_derivatives_in_all_eight_arguments(method):
     close(jacobian, differences(lambda flat: solve(flat)[1][0], flat), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(4, 8, 1), (10, 20, 3), (50, 100, 10)])
 def test_random_qps_in_float32(size):
     data = random_qps(1000 if size[0] < 50 else 200, *size)

@@ -15,6 +15,7 @@ terminal_cost = lambda x, p: jnp.cos(x[1])
 terminal_eq = lambda x, p: x @ x - 8 * p[3]
 
 
+@pytest.mark.slow
 def test_equals_the_same_problem_given_to_minimize():
     guess = jnp.linspace(0, 2, N + 1)[:, None] * jnp.array([0.8, 1.2])
 
@@ -76,6 +77,7 @@ def test_cart_pole_swing_up(dtype):
     close(states[1:], jax.vmap(cart_pole)(states[:-1], controls, jnp.arange(60)), 1e-4)
 
 
+@pytest.mark.slow
 def test_batch_in_float32():
     starts = np.random.default_rng(0).uniform(-1.5, 1.5, (64, 2))
     solve = jax.jit(jax.vmap(jax.grad(lambda x: (squared((sol := pendulum(x, 50)).x.controls), sol), has_aux=True)))
@@ -114,6 +116,7 @@ def test_pinned_states_tables_and_unreachable_goals():
     close(jacobian[..., 0], [[0.5, 0.25, 0.25, 0, 0], [0] * 5])
 
 
+@pytest.mark.slow
 def test_memory_is_linear_and_the_program_constant_in_the_horizon():
     def build(horizon):
         lowered = jax.jit(jax.grad(lambda x: squared(pendulum(x, horizon).x.controls))).lower(jnp.ones(2))

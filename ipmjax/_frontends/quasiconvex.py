@@ -100,7 +100,9 @@ def solve_quasiconvex(
     sides = [
         None if side is None else shape.unflatten(d[0]) for side, d in ((lower, duals.lower), (upper, duals.upper))
     ]
-    duals = QuasiconvexDuals(duals.ineq[1], duals.eq, sides[0], sides[1], duals.soc, duals.psd, duals.ineq[0])
+    duals = QuasiconvexDuals(
+        **vars(duals) | dict(ineq=duals.ineq[1], lower=sides[0], upper=sides[1], sublevel=duals.ineq[0])
+    )
     solution = dataclasses.replace(
         joint, x=shape.unflatten(joint.x[0]), duals=duals, status=status, steps=steps + joint.steps
     )

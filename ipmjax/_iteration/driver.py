@@ -68,7 +68,9 @@ def run_one(settings: Settings, problem: Problem, request: Request) -> Outcome:
         return (progress.status == RUNNING) & (progress.steps < settings.max_steps)
 
     state = method.first_state()
-    state = state._replace(progress=state.progress._replace(status=_first_status(problem, request, state.progress)))
+    state = state._replace(
+        progress=state.progress._replace(status=_status_before_steps(problem, request, state.progress))
+    )
     history = None
     if settings.history:
         blank = lambda leaf: jnp.full((settings.max_steps, *leaf.shape), jnp.nan, leaf.dtype)
@@ -92,7 +94,7 @@ def run_one(settings: Settings, problem: Problem, request: Request) -> Outcome:
     )
 
 
-def _first_status(problem: Problem, request: Request, progress: Progress) -> Array:
+def _status_before_steps(problem: Problem, request: Request, progress: Progress) -> Array:
     lower, upper = problem.box(request.x)
     broken = ~all_finite(request.x, request.tol) | jnp.any(jnp.isnan(lower) | jnp.isnan(upper))
     return first_status(

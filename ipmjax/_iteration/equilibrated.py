@@ -51,11 +51,11 @@ def require_quadratic(problem: Problem, name: str) -> None:
 class Assessment(NamedTuple):
     """The errors are multiples of what the tolerance allows."""
 
-    residual: Step  # of stationarity, and of Ju + h = s
+    residual: Step  # as a right-hand side: stationarity is its primal part, and Ju + h - s its dual part
     error: Array
     errors: tuple[Array, Array]  # for each part of the residual
     gap_allowed: Array
-    objective_scale: Array
+    weakest_term: Array  # the objective's scale in the stopping test
     infeasibility: Array  # how far the multipliers are from a certificate
     unboundedness: Array  # likewise for u
 
@@ -207,7 +207,7 @@ class Equilibrated:
             error=jnp.maximum(jnp.maximum(errors[0], errors[1] + clipped), jnp.maximum(pairs, shortfall)),
             errors=errors,
             gap_allowed=gap_allowed,
-            objective_scale=scale,
+            weakest_term=scale,
             infeasibility=jnp.where(margin > 0, largest(pull) / (strictness * margin), jnp.inf),
             unboundedness=jnp.where(descent > 0, drift / (strictness * descent), jnp.inf),
         ), Allowance(scales, dual_allowed, primal_allowed)

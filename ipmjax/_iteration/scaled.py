@@ -19,8 +19,9 @@ from ipmjax._kkt.system import System
 from ipmjax._problems.problem import Point
 from ipmjax._problems.rescaled import RescaledProblem
 
-# The sizes that the derivatives are given at the start, where the multipliers are 1 and mu is 0.1.
-OBJECTIVE_SIZE, ROW_SIZE = 1.0, 10.0
+# The sizes that the derivatives are given at the start, where mu is 0.1. An objective that is small beside the
+# barrier keeps the first steps away from the boundary, and from the nearest local minimum.
+OBJECTIVE_SIZE, ROW_SIZE = 0.3, 30.0
 
 
 class Model(NamedTuple):

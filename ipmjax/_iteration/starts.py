@@ -7,11 +7,12 @@ from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.method import Request
-from ipmjax._iteration.scaled import Scaled
+from ipmjax._iteration.scaled import OBJECTIVE_SIZE, Scaled
 from ipmjax._iteration.units import in_own_units
 from ipmjax._problems.problem import Point, Problem
 
 _BOUND_PUSH = 1e-2  # kappa_1 and kappa_2 of Waechter and Biegler's section 3.6
+_FIRST_DUAL = OBJECTIVE_SIZE  # so that a bound's first multiplier could balance the gradient
 _CLOSE_SLACK, _ROOMY_SLACK = 0.1, 1.0  # the least first slack, from a start that is feasible and from one that is not
 
 
@@ -37,7 +38,7 @@ def interior_start(problem: Problem, request: Request, initial_mu: float) -> tup
     slack = cones.apply(lambda values: jnp.maximum(jnp.abs(values), least), model.values)
     slack = jnp.where(is_bound & scaled.on, jnp.maximum(model.values, eps(x) ** 2), slack)
     cold = (
-        Point(x, slack, cones.identity(slack)),
+        Point(x, slack, _FIRST_DUAL * cones.identity(slack)),
         jnp.maximum(jnp.asarray(initial_mu, x.dtype), scaled.target_mu),
     )
     if warm is None:

@@ -16,10 +16,7 @@ DAMPING = 1e-5  # kappa_d of Waechter and Biegler: the pull towards a bound, ove
 _ROW_SHARE = 0.1  # of the tolerance. A row's terms add up to much more than its value
 _MISALIGNMENT = 100  # how far s o z may be from a multiple of e in a curved cone, beside its gap
 _LARGE_MULTIPLIERS = 100  # s_max of their equation (5). Beyond it, the gradient's residual is discounted
-_LEAST_PRICE, _PRICE = (
-    0.1,
-    3.0,
-)  # a violation costs the larger of the first, and the second times its multiplier
+_VIOLATION_WEIGHT, _GAIN_WEIGHT = 0.1, 30.0  # beside mu: of a violation, and of what the objective gains by it
 
 
 class LastStep(NamedTuple):
@@ -80,10 +77,12 @@ class Stopping:
         sizes, scale = local_scales(model.x, model.gradient, force, curvature.diagonal())
         # An objective that has levelled off on the way to infinity has only the start to be measured by.
         far = largest(model.x) > precision.LEVELLED_OFF(sizes) * self.first_size
-        scale = jnp.maximum(scale, jnp.maximum(far, by_norm * largest(model.gradient * sizes)))
+        scale = jnp.where(far, jnp.maximum(scale, 1), scale)
+        scale = jnp.where(by_norm, jnp.maximum(scale, largest(model.gradient * sizes)), scale)
         short = largest(last.direction / sizes) <= jnp.sqrt(self.tol)
 
-        primal = jnp.abs(model.values - slack if violation is None else violation)
+        violation = model.values - slack if violation is None else violation
+        primal = jnp.abs(violation)
         row_terms = self.cones.pool(jnp.max, magnitudes.apply(jnp.abs(model.x)) + jnp.abs(slack))
         row_sizes = jnp.where(far, 0, self.cones.pool(jnp.max, magnitudes.apply(sizes)))
         primal_allowed = self._rows_allowed(row_sizes, row_terms, short)
@@ -94,12 +93,15 @@ class Stopping:
 
         count = jnp.maximum(1, jnp.sum(self.scaled.on, dtype=sizes.dtype))
         discount = jnp.maximum(1, jnp.sum(jnp.abs(dual)) / (_LARGE_MULTIPLIERS * count))
-        price = jnp.maximum(_LEAST_PRICE, _PRICE * jnp.abs(dual))
+        # Summed with their signs, the huge multipliers of a set with no interior cancel.
+        gain = -dual @ (violation + slack) - jnp.abs(dual) @ primal_allowed
         return Errors(
             primal=largest(primal / primal_allowed),
             dual=largest(stationarity / dual_allowed),
             complementarity=largest(self.off_centre(slack, dual, target)) / pair_allowed,
-            primal_excess=jnp.max((primal - primal_allowed) * price, initial=0),
+            primal_excess=jnp.maximum(
+                _VIOLATION_WEIGHT * jnp.max(primal - primal_allowed, initial=0), _GAIN_WEIGHT * gain
+            ),
             dual_excess=jnp.max((stationarity - dual_allowed - damping) * sizes, initial=0) / discount,
             least_mu=jnp.where(target > 0, target, pair_allowed / 10 / jnp.maximum(1, DAMPING * largest(sizes))),
             allowance=Allowance(Scales(sizes, scale), dual_allowed, primal_allowed),
@@ -145,4 +147,8 @@ class Stopping:
     def diverged(self, model: Model, stalled: Array | bool = False) -> Array:
         limit = precision.DIVERGED(model.x)
         far = largest(model.x) > jnp.where(stalled, precision.DIVERGED_AND_STALLED(model.x), limit) * self.first_size
-        return far | (model.objective < -(limit**2) * jnp.maximum(1, jnp.abs(self.scaled.first_model.objective)))
+        low = model.objective < -(limit**2) * jnp.maximum(1, jnp.abs(self.scaled.first_model.objective))
+        # An exponential gets that low at a modest x, where a constraint may yet stop it.
+        ahead = jnp.where(model.gradient < 0, self.scaled.upper, self.scaled.lower)
+        unopposed = largest(jnp.where(jnp.isfinite(ahead), model.gradient, 0)) < largest(model.gradient)
+        return far | (low & unopposed & (self.scaled.rows.general == 0))

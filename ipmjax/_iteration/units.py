@@ -86,12 +86,12 @@ def units_at(problem: Problem, start: Array) -> Array:
     x = jnp.clip(start, *problem.box(start))
     (objective, values), gradient = jax.value_and_grad(problem.evaluate, has_aux=True)(x)
 
-    def curvature(_: None, weights: tuple[Array, Array]) -> tuple[None, Array]:
-        hessian = problem.hessian(x, *weights).finite().magnitudes()
-        return None, positive_or(hessian.diagonal(), (1 - weights[0]) * hessian.row_sizes())
+    relative = irregular(values) / positive_or(jnp.abs(values), jnp.inf)
+
+    def curvature(_: None, of_rows: Array) -> tuple[None, Array]:
+        hessian = problem.hessian(x, 1 - of_rows, of_rows * relative).finite().magnitudes()
+        return None, positive_or(hessian.diagonal(), of_rows * hessian.row_sizes())
 
     # One loop for the objective and for the rows, so that the Hessian is compiled once.
-    relative = irregular(values) / positive_or(jnp.abs(values), jnp.inf)
-    weights = jnp.array([1, 0], x.dtype), jnp.stack([jnp.zeros_like(values), relative])
-    curvatures = scan(curvature, None, weights)[1]
+    curvatures = scan(curvature, None, jnp.arange(2, dtype=x.dtype))[1]
     return variable_units(problem, Evidence(x, objective, values, gradient, problem.jacobian(x), *curvatures))

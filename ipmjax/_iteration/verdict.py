@@ -1,6 +1,7 @@
 """The last check of every claim, on the user's own functions at the point that is returned.
 
-A method works on a scaled model and on what was proved about the functions. Nothing here trusts either.
+A method works on a scaled model and on what was proved about the functions. A solution is measured again without
+either. Of a certificate, whose equalities the method has tested, the margin is measured again.
 """
 
 from typing import NamedTuple
@@ -60,7 +61,7 @@ def verdict(
     claims = lambda status: progress.status == int(status)
     error = jnp.maximum(progress.error, jnp.maximum(measured.primal_error, measured.dual_error))
     if ray is None:
-        infeasible, unbounded = ~(measured.primal_error <= 1), jnp.array(True)
+        infeasible, unbounded = (measured.residuals.primal > 0) & (measured.primal_error > 1), jnp.array(True)
     else:
         ray, infeasible, unbounded = _check_ray(problem, activity, ray, measured.point.x)
     # What is found before the first step, such as crossed bounds, needs no proof.

@@ -9,34 +9,14 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from ipmjax._backend.control import all_finite as all_finite
-from ipmjax._backend.control import do_while as do_while
-from ipmjax._backend.control import scan as scan
 from ipmjax._backend.control import select, when
-from ipmjax._backend.linalg import largest as largest
-from ipmjax._backend.linalg import positive_or as positive_or
-from ipmjax._backend.precision import eps as eps
-from ipmjax._backend.precision import huge as huge
-from ipmjax._cones.product import Scalings as Scalings
-from ipmjax._cones.semidefinite import Semidefinite as Semidefinite
-from ipmjax._iteration.equilibrated import Assessment as Assessment
 from ipmjax._iteration.equilibrated import Equilibrated, require_quadratic
-from ipmjax._iteration.line_search import boundary_length as boundary_length
-from ipmjax._iteration.method import RUNNING as RUNNING
 from ipmjax._iteration.method import Answer, Method, Progress, Ray, Request
-from ipmjax._iteration.method import first_status as first_status
-from ipmjax._kkt.krylov import solve_exactly as solve_exactly
-from ipmjax._kkt.matrices import Factor as Factor
-from ipmjax._kkt.matrices import Jacobian as Jacobian
-from ipmjax._kkt.system import Step as Step
-from ipmjax._kkt.system import System as System
 from ipmjax._methods.predictor_corrector.checkpoints import review
 from ipmjax._methods.predictor_corrector.directions import Newton
 from ipmjax._methods.predictor_corrector.starts import cold_start, warm_start
 from ipmjax._methods.predictor_corrector.state import Move, State
-from ipmjax._problems.problem import Point as Point
 from ipmjax._problems.problem import Problem
-from ipmjax._solution import Status as Status
 
 
 class PredictorCorrector(Method):

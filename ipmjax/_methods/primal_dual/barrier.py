@@ -15,14 +15,16 @@ _SHRINK = 0.2  # kappa_mu of equation (7), whose theta_mu is 1.5
 _NEARLY_FULL = 0.9  # step length
 CLOSENESS = 10  # kappa_epsilon: a barrier problem is solved once its error is below this many mu
 _EASY_CLOSENESS = 100  # following the central path closely pays only where a problem has shown itself to be hard
-_EASY_HASTE = 0.3  # and until then mu falls further, by this factor
 _MOST_FALLS = 3  # of mu, after one step
 _LEAST_FRACTION = 0.99  # tau_min of equation (8)
 _CURVED_FRACTIONS = 0.9, 0.99  # for a step that is cut very short, and for a full one
 
 
 class Monotone(Subproblem):
-    """The paper's rule: after a step, mu falls for as long as the point solves the barrier problem (A-3)."""
+    """After a step, mu falls, up to three times, while the point solves the barrier problem (A-3).
+
+    A problem is easy until its first inertia correction. After a nearly full step on one, mu falls sooner.
+    """
 
     def before_step(self, state: State, newton: Newton) -> tuple[State, float]:
         return state, 0.0
@@ -35,12 +37,12 @@ class Monotone(Subproblem):
     def after_step(self, state: State, errors: Errors, trial: Trial, exhausted: Array) -> State:
         """A barrier problem that is `exhausted`, with no step worth taking, counts as solved (section 3.9)."""
         easy = (state.last_shift == 0) & (trial.length > _NEARLY_FULL)
-        mu, closeness, haste = state.mu, jnp.where(easy, _EASY_CLOSENESS, CLOSENESS), jnp.where(easy, _EASY_HASTE, 1)
+        mu, closeness = state.mu, jnp.where(easy, _EASY_CLOSENESS, CLOSENESS)
         for fall in range(_MOST_FALLS):
             error = jnp.maximum(errors.excess, largest(self.cones.off_centre(state.slack, state.dual, mu)))
             solved = (error <= closeness * mu) | (exhausted & (fall == 0))
             lowered = jnp.maximum(
-                mu * jnp.minimum(_SHRINK, jnp.sqrt(mu) * haste),
+                mu * jnp.minimum(_SHRINK, jnp.sqrt(mu)),
                 jnp.minimum(mu, errors.least_mu),
             )
             mu = jnp.where(solved, lowered, mu)

@@ -24,7 +24,7 @@ _MOST_IDLE_STEPS = 30
 _PATIENCE = 10  # idle steps, after which the weakest variable no longer sets the objective's scale
 _MOST_SADDLES = 10
 _PROGRESS = 0.5  # the error must fall by this factor to count
-_CREEPING = 1e-3  # of the variables' sizes
+_NEARBY, _CREEPING = 1e-2, 1e-3  # lengths of a step, in the variables' sizes
 _SIZE_DECAY = 0.3  # for each step. The last inertia correction is a good guess only in much the same sizes
 _LEAST_DECREMENT = 0.1  # squared, over mu
 _MU_AFTER_SADDLE, _MOST_MU_AFTER_SADDLE = 0.01, 0.1  # the first is a share of the objective's fall
@@ -44,7 +44,7 @@ class Checkpoints(Subproblem):
             unmoved_probe, (before.last_error, before.allowance), (errors.worst, errors.allowance)
         )
 
-        solved = converged(before, error, newton.shift, direction, trial)
+        solved = converged(before, error, self._shown_convex(before, newton, direction), direction, trial)
         trapped = trapped_at_saddle(before, direction, trial)
         restore = needs_restoration(trial, errors, loose) & ~before.probing
         tiny = step_too_small(before.model.x, state.model.x)
@@ -85,6 +85,12 @@ class Checkpoints(Subproblem):
         switch, wanted = functools.partial(switch_phase, self), restore | state.restoring
         return when(wanted, switch, state) if self.cones.needs.centring else select(wanted, switch(state), state)
 
+    def _shown_convex(self, before: State, newton: Newton, direction: Direction) -> Array:
+        """The step's Hessian needed no shift, and is from nearby or is the same everywhere."""
+        objective, rows = self.scaled.problem.degrees
+        nearby = (objective <= 2 and rows <= 1) or largest(direction.x / before.sizes) <= _NEARBY
+        return nearby & (newton.shift == 0) & (before.least_shift == 0) & ~before.restoring
+
     def _errors(self, state: State, newton: Newton, direction: Direction) -> Errors:
         return self.stopping.errors(
             state.model,
@@ -110,9 +116,8 @@ class Checkpoints(Subproblem):
         )
 
 
-def converged(before: State, error: Array, shift: Array, direction: Direction, trial: Trial) -> Array:
-    """The tolerance is met (A-2), and the point is no saddle: the Hessian needed no shift, or a probe found none."""
-    convex = (shift == 0) & (before.least_shift == 0) & ~before.restoring
+def converged(before: State, error: Array, convex: Array, direction: Direction, trial: Trial) -> Array:
+    """The tolerance is met (A-2), and the point is no saddle: it is `convex`, or a probe found no way down."""
     return (error <= 1) & (convex | (before.probing & ~trial.accepted & (direction.curvature == 0)))
 
 

@@ -32,7 +32,11 @@ class Newton(Subproblem):
         system = scaled.system(self.hessian, model.jacobian.rotate(self.scaling.frames.rotate), weights, scales)
         damping = jnp.where(state.restoring & ~state.probing, _RESTORATION_DAMPING * jnp.sqrt(state.mu), 0)
         least_shift = jnp.maximum(state.least_shift, damping)
-        self.corrected = convexify(system, state.last_shift, least_shift, scaled.dependent_weight(model), sizes**-2)
+        # Inverse iteration is quick only if the shift is near the least that will do, so a probe starts low.
+        last_shift = jnp.where(
+            state.probing, jnp.maximum(self.request.tol * scales.objective, eps(sizes)), state.last_shift
+        )
+        self.corrected = convexify(system, last_shift, least_shift, scaled.dependent_weight(model), sizes**-2)
         self.system, self.factor, self.shift = self.corrected
 
     def direction(self, state: State, correction: Array | float) -> Direction:

@@ -27,7 +27,7 @@ def needs_restoration(trial: Trial, errors: Errors, loose: Array) -> Array:
 
 
 def switch_phase(subproblem: Subproblem, state: State) -> State:
-    """Enters restoration. If already in it, leaves it once it has done enough."""
+    """From the main phase, enters restoration. From restoration, returns only once the violation is low enough."""
     model, cones, restoration, restoring = state.model, subproblem.cones, state.restoration, state.restoring
     residual = model.values - state.slack
     violation = jnp.sum(jnp.abs(residual))

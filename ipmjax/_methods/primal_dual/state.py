@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend.control import select
+from ipmjax._backend.precision import rounding
 from ipmjax._iteration.accuracy import Allowance
 from ipmjax._iteration.line_search import Filter
 from ipmjax._iteration.method import Progress, first_status
@@ -15,13 +16,14 @@ from ipmjax._problems.problem import Point
 from ipmjax._solution import Status
 
 _RELAXATION = 0.1  # of a row's allowance
+_WIDENING, _MOST_WIDENING = 1e-2, 1e5  # the first is a share of how many times mu exceeds its allowance
 _FIRST_CEILING = 10  # times the first violation. The line search lets in ten times this, as in equation (21)
-_FIRST_LEAST_SHIFT = 0.1  # the equalities' multipliers start at 0, so the first Hessian lacks their curvature
+_FIRST_LEAST_SHIFT = 1.0  # the equalities' multipliers start at 0, so the first Hessian lacks their curvature
 
 
 class Restoration(NamedTuple):
     penalty: Array  # 0 outside restoration
-    entry_violation: Array
+    entry_violation: Array  # at the last change of phase. It also caps what the line search lets in
     main_mu: Array  # to go back to
 
 
@@ -75,7 +77,8 @@ class State(NamedTuple):
             least_shift=jnp.where(cold & curved_equalities, zero + _FIRST_LEAST_SHIFT, 0),
             probing=jnp.array(False),
             setbacks=Setbacks(failed_searches=count, idle_steps=count, saddles=count),
-            was_feasible=jnp.array(False),
+            was_feasible=(scaled.cones.margin(model.values) >= 0)
+            & jnp.all(jnp.abs(model.values[scaled.rows.eq]) <= rounding(mu)),
             last_error=zero + jnp.inf,
             best_error=zero + jnp.inf,
         )
@@ -86,7 +89,7 @@ class State(NamedTuple):
 
     def with_filter_for(self, old_mu: Array) -> "State":
         """Empties the filter if mu has changed, since its merits belong to one level, or if a search has failed."""
-        stale = (self.mu != old_mu) & ~self.restoring | (self.setbacks.failed_searches > 0)
+        stale = ((self.mu != old_mu) & ~self.restoring) | (self.setbacks.failed_searches > 0)
         return self._replace(filter=select(stale, Filter.empty(old_mu), self.filter))
 
 
@@ -127,8 +130,13 @@ class Subproblem:
         self.elastic = scaled.on & ~self.rows.mask(self.rows.bounds)  # the rows that restoration lets give way
 
     def relaxation(self, state: State) -> Array:
-        """A row is not pressed below this, which gives an interior to a feasible set that has none."""
-        return _RELAXATION * state.allowance.rows
+        """A row is not pressed below this, which gives an interior to a feasible set that has none.
+
+        Such a set's multipliers are mu over the relaxation, so an inequality's is wider while mu is high.
+        """
+        distance = (state.mu - self.scaled.target_mu) / (self.request.tol * state.allowance.scales.objective)
+        widening = jnp.clip(_WIDENING * distance, 1, _MOST_WIDENING)
+        return _RELAXATION * state.allowance.rows * jnp.where(self.rows.mask(self.rows.ineq), widening, 1)
 
     def residual(self, state: State, values: Array, slack: Array) -> Array:
         """c(x) - s, less what the relaxation excuses. An equality beyond it still aims at exactly 0."""
