@@ -55,6 +55,14 @@ def test_small_negative_curvature_is_not_hidden_by_large_positive():
     assert solve_qp(np.diag([1e4, -1e-4]), [0, 0], lb=-1, ub=1).status == Status.NOT_CONVEX
 
 
+@pytest.mark.parametrize("dust", [1e-17, -1e-17])
+def test_rounding_errors_where_the_data_means_zero(dust):
+    P = np.diag([1, dust, dust]) + dust * (1 - np.eye(3))
+    sol = solve_qp(P, [-1, 1, 2], [[1, -1, -1], [0, 1, -1]], [dust, dust], lb=0, ub=1e6)
+    assert sol.success
+    close(sol.x, 0)
+
+
 def test_only_the_symmetric_part_counts():
     close(solve_qp([[2, 2], [0, 2]], [-3, -3], lb=-9, ub=9).x, [1, 1])
 

@@ -30,7 +30,6 @@ DEFAULT_TOL = ByPrecision(1e-8, 1e-5)
 PAIR_SHARE = ByPrecision(1.0, 0.01)  # of tol. Beside a weakly active row, x is only within the square root of the gap
 SMALLEST_SIZE = ByPrecision(1e-6, 1e-4)  # of a variable, so that a solution of 0 can be reached
 SMALLEST_OBJECTIVE = ByPrecision(1e-60, 1e-18)  # of the objective's scale, so that exp(-x) ends
-WEAKEST_TERM = ByPrecision(1e-10, 1e-10)  # a term this far below the largest one is not resolved further
 FLATTEST_DIRECTION = ByPrecision(1e-7, 1e-2)  # tol times this is about rounding error, beside the diagonal's curvature
 CONVEX_DUAL_ROUNDING = ByPrecision(30, 1)  # times `rounding`: what late convex steps can hold the gradient to
 CERTIFICATE = ByPrecision(1e-8, 1e-4)  # how exactly a ray must cancel its terms

@@ -13,6 +13,8 @@ from ipmjax._backend import precision
 from ipmjax._backend.linalg import largest
 from ipmjax._cones.product import Cones
 
+_WEAKEST_TERM = 1e-10  # a term this far below the largest one is not resolved further
+
 
 class Scales(NamedTuple):
     variables: Array  # |x|, or for a variable near 0 the size at which it would begin to matter
@@ -59,7 +61,7 @@ def local_scales(
 
     # The weakest variable sets the scale, so that a heavy term does not excuse the others.
     weakest = jnp.min(jnp.where(gradient != 0, sizes * (force + curvature * sizes), jnp.inf))
-    weakest = jnp.maximum(weakest, precision.WEAKEST_TERM(x) * work)
+    weakest = jnp.maximum(weakest, _WEAKEST_TERM * work)
     # Curvature may overstate it: a heavy penalty on a sum of variables gives each of them a large one.
     objective = jnp.clip(largest(sizes * gradient), precision.FLATTEST_DIRECTION(x) * weakest, weakest)
     return Scales(sizes, jnp.where(jnp.isfinite(objective), jnp.maximum(objective, precision.SMALLEST_OBJECTIVE(x)), 1))

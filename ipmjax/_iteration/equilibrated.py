@@ -31,8 +31,9 @@ from ipmjax._problems.problem import Point, Problem
 from ipmjax._solution import Status
 
 _RUIZ_PASSES = 5
-_WIDEST_SCALE = 1e4
-_DUST = 1e-13  # a constant this far below the largest is taken for a rounding error
+_WIDEST_SCALE = 1e4  # the furthest that Ruiz's iteration moves a column, or far rows move the overall size
+_PRINTING_ERROR = 1e-5
+_DUST = 1e-13  # a constant or a curvature this far below the largest is taken for a rounding error
 _SIZE_FLOOR = 1e-2  # equilibrated variables share their rounding errors, so none is measured much below the others
 
 
@@ -83,8 +84,8 @@ class Equilibrated:
         P, J = hessian.entries, jacobian.entries
         d, general_scale = self._ruiz(P, J)
         self.jacobian = Jacobian(Dense(general_scale[:, None] * J * d[None]), rows)
+        self.convex = jnp.array(True) if problem.degrees[0] <= 1 else _is_semidefinite(P, d)
         P = hessian.scale_variables(d).entries
-        self.convex = jnp.array(True) if problem.degrees[0] <= 1 else _is_semidefinite(P)
 
         # A row of zeros has only its constant to be measured by.
         empty = self.cones.pool(jnp.max, self.jacobian.magnitudes().apply(jnp.ones_like(d))) == 0
@@ -118,7 +119,9 @@ class Equilibrated:
             sizes = self.cones.pool(jnp.max, jnp.pad(sizes, (0, rows.size - rows.general)))
             return positive_or(sizes[: rows.general], 1)
 
-        diagonal = jnp.abs(diagonal_of(P))
+        # Equal curvatures are a start that follows each variable's unit exactly.
+        diagonal = diagonal_of(P)
+        diagonal = jnp.where(diagonal > _DUST * largest(diagonal), diagonal, 0)
         start = lax.rsqrt(positive_or(diagonal / positive_or(geometric_mean(diagonal), 1), 1))
         P, J = start[:, None] * P * start[None], J * start[None]
         first = pooled(row_sums(jnp.abs(J)))
@@ -213,7 +216,8 @@ class Equilibrated:
         ), Allowance(scales, dual_allowed, primal_allowed)
 
 
-def _is_semidefinite(P: Array) -> Array:
+def _is_semidefinite(P: Array, units: Array) -> Array:
     """Allows each entry an error in its sixth digit, as in data that was printed and read back."""
-    sizes = row_sums(jnp.abs(P))
-    return cholesky(add_diagonal(P, 1e-5 * sizes + 10 * eps(P) * positive_or(largest(sizes), 1))).succeeded
+    magnitudes = jnp.abs(P)
+    dust = 10 * eps(P) * positive_or(largest(row_sums(magnitudes)), 1)
+    return cholesky(add_diagonal(P, _PRINTING_ERROR * (magnitudes @ units) / units + dust)).succeeded

@@ -9,7 +9,8 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from ipmjax._backend.control import select, when
+from ipmjax._backend.control import select
+from ipmjax._backend.control import when as when
 from ipmjax._iteration.equilibrated import Equilibrated, require_quadratic
 from ipmjax._iteration.method import Answer, Method, Progress, Ray, Request
 from ipmjax._methods.predictor_corrector.checkpoints import review
@@ -51,7 +52,7 @@ class _Run:
 
     def step(self, state: State) -> State:
         newton = Newton(self.data, state)
-        direction = when(state.embedded, newton.embedded_direction, newton.plain_direction())
+        direction = newton.direction()
         length = newton.step_length(direction)
         return review(self.data, state, Move.along(state, direction, length))
 

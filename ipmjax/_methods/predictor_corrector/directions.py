@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend import precision
-from ipmjax._backend.control import do_while, scan, select
+from ipmjax._backend.control import do_while, scan, select, when
 from ipmjax._backend.linalg import largest
 from ipmjax._backend.precision import eps, huge
 from ipmjax._iteration.equilibrated import Equilibrated
@@ -63,12 +63,18 @@ class Newton:
         balance = (1 + largest(x)) / (1 + largest(dual)) / weakest
         self.system, self.factor = factorise(data, jacobian, self.scaling.weights, balance, state.regularisation)
 
-    def plain_direction(self) -> Direction:
-        predictor = self._solve(self.system.estimate, jnp.ones_like(self.state.kappa), self.state.point.slack)
+    def direction(self) -> Direction:
+        """Each kind is skipped unless some member of the batch needs it."""
+        zero = jnp.zeros_like(self.state.kappa)
+        blank = Direction(*map(jnp.zeros_like, self.state.point), tau=zero, kappa=zero, share=zero + 1)
+        return when(self.state.embedded, self._embedded, when(~self.state.embedded, self._plain, blank))
+
+    def _plain(self, blank: Direction) -> Direction:
+        predictor = self._solve(self.system.estimate, blank.share, self.state.point.slack)
         aim = self._corrector_aim(predictor)
         return self._solve(self.system.estimate, aim.share, aim.target)
 
-    def embedded_direction(self, blank: Direction) -> Direction:
+    def _embedded(self, blank: Direction) -> Direction:
         """Solves for a unit change of tau, for the predictor and for the corrector, in one compiled loop."""
         (_, slack, dual), kappa, residual = self.state.point, self.state.kappa, self.state.assessment.residual
         gap = slack @ dual + kappa

@@ -49,10 +49,9 @@ class Checkpoints(Subproblem):
         restore = needs_restoration(trial, errors, loose) & ~before.probing
         tiny = step_too_small(before.model.x, state.model.x)
         idle = no_progress(before, state, error, tiny, self.request)
+        failed = ~trial.accepted & ~restore & ~before.probing
         setbacks = Setbacks(
-            failed_searches=jnp.where(
-                trial.accepted | restore | before.probing, 0, before.setbacks.failed_searches + 1
-            ),
+            failed_searches=jnp.where(failed, before.setbacks.failed_searches + 1, 0),
             idle_steps=jnp.where(idle, before.setbacks.idle_steps + 1, 0),
             saddles=before.setbacks.saddles + (left_saddle & (before.last_error <= 1)),
         )
@@ -67,7 +66,7 @@ class Checkpoints(Subproblem):
             allowance=allowance,
             sizes=jnp.maximum(allowance.scales.variables, _SIZE_DECAY * state.sizes),
             last_shift=positive_or(newton.shift, state.last_shift),
-            least_shift=shift_after(setbacks.failed_searches > 0, jnp.maximum(newton.shift, state.least_shift)),
+            least_shift=shift_after(failed, jnp.maximum(newton.shift, state.least_shift)),
             probing=(error <= 1) | (near_saddle(before, errors, newton.shift, direction, loose) & trial.accepted),
             setbacks=setbacks,
             was_feasible=state.was_feasible | (~state.restoring & (errors.primal <= 1)),
@@ -75,14 +74,14 @@ class Checkpoints(Subproblem):
             best_error=jnp.where(improved(before, error) | left_saddle, error, state.best_error),
         )
 
-        newton_step = trial.accepted & ~before.probing
-        state = self.barrier.after_step(
-            state, errors, trial, exhausted=newton_step & (tiny | nothing_to_gain(before, errors, trial))
-        )
-        state = state._replace(mu=jnp.maximum(state.mu, mu_after_saddle(direction, trial))).with_filter_for(
-            trial.state.mu
-        )
+        exhausted = trial.accepted & ~before.probing & (tiny | nothing_to_gain(before, errors, trial))
+        state = self.barrier.after_step(state, errors, trial, exhausted)
+        state = state._replace(mu=jnp.maximum(state.mu, mu_after_saddle(direction, trial)))
+        return self._next_phase(state.with_filter_for(before.mu), restore)
+
+    def _next_phase(self, state: State, restore: Array) -> State:
         switch, wanted = functools.partial(switch_phase, self), restore | state.restoring
+        # A curved cone's eigenvalues are worth a guard. Otherwise it costs more than it saves.
         return when(wanted, switch, state) if self.cones.needs.centring else select(wanted, switch(state), state)
 
     def _shown_convex(self, before: State, newton: Newton, direction: Direction) -> Array:

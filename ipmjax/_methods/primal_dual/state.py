@@ -57,10 +57,9 @@ class State(NamedTuple):
     def first(scaled: Scaled, start: Point, mu: Array, violation: Array, secants: Any) -> "State":
         model, zero, count = scaled.first_model, jnp.zeros_like(mu), jnp.int32(0)
         allowance, warm = Allowance.first(model.x, model.values), scaled.request.warm
-        cold, curved_equalities = (
-            warm is None or ~warm.usable,
-            scaled.rows.equalities > 0 and scaled.problem.degrees[1] > 1,
-        )
+        cold = warm is None or ~warm.usable
+        curved_equalities = scaled.rows.equalities > 0 and scaled.problem.degrees[1] > 1
+        on_equalities = jnp.all(jnp.abs(model.values[scaled.rows.eq]) <= rounding(mu))
         return State(
             progress=Progress.first(first_status((~model.finite, Status.NONFINITE)), mu / scaled.objective_scale),
             model=model,
@@ -77,8 +76,7 @@ class State(NamedTuple):
             least_shift=jnp.where(cold & curved_equalities, zero + _FIRST_LEAST_SHIFT, 0),
             probing=jnp.array(False),
             setbacks=Setbacks(failed_searches=count, idle_steps=count, saddles=count),
-            was_feasible=(scaled.cones.margin(model.values) >= 0)
-            & jnp.all(jnp.abs(model.values[scaled.rows.eq]) <= rounding(mu)),
+            was_feasible=on_equalities & (scaled.cones.margin(model.values) >= 0),
             last_error=zero + jnp.inf,
             best_error=zero + jnp.inf,
         )
