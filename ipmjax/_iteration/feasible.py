@@ -10,7 +10,7 @@ from ipmjax._iteration.driver import Settings, run_one
 from ipmjax._iteration.line_search import boundary_length
 from ipmjax._iteration.method import RUNNING, Method, Request, first_status
 from ipmjax._iteration.newton import Newton, NewtonRun, State
-from ipmjax._iteration.scaled import Scaled
+from ipmjax._iteration.scaled import DerivativeSizes, Scaled
 from ipmjax._iteration.starts import first_x
 from ipmjax._iteration.units import in_own_units
 from ipmjax._problems.nearest import NearestProblem
@@ -56,7 +56,7 @@ class FeasibleRun(NewtonRun):
         failure = phase_one_failure(outcome.status, nearest, x, request)
         self.status = jnp.where(interior, RUNNING, failure)
         self.resumed = resumed & ~outside
-        super().__init__(Scaled(problem, request, x), slacks=False)
+        super().__init__(Scaled(problem, request, x, DerivativeSizes()), slacks=False)
 
     def first_mu(self, initial: float) -> Array:
         mu = jnp.full_like(self.request.tol, initial)

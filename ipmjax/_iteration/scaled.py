@@ -19,9 +19,12 @@ from ipmjax._kkt.system import System
 from ipmjax._problems.problem import Point
 from ipmjax._problems.rescaled import RescaledProblem
 
-# The sizes that the derivatives are given at the start, where mu is 0.1. An objective that is small beside the
-# barrier keeps the first steps away from the boundary, and from the nearest local minimum.
-OBJECTIVE_SIZE, ROW_SIZE = 0.3, 30.0
+
+class DerivativeSizes(NamedTuple):
+    """The sizes that the derivatives are given at the start, where mu is 0.1."""
+
+    objective: float = 1.0
+    rows: float = 10.0
 
 
 class Model(NamedTuple):
@@ -41,7 +44,8 @@ class Model(NamedTuple):
 class Scaled:
     """Each function is scaled by the size of its derivatives at `x`. Rows that are switched off read 0."""
 
-    def __init__(self, problem: RescaledProblem, request: Request, x: Array) -> None:
+    def __init__(self, problem: RescaledProblem, request: Request, x: Array, sizes: DerivativeSizes) -> None:
+        self.derivative_sizes = sizes
         self.problem, self.request, self.rows = problem, request, problem.rows
         rows, raw = problem.rows, self._differentiate(x)
         self.activity = problem.activity(x, raw.values)
@@ -53,12 +57,12 @@ class Scaled:
         slope = lambda x: directional(problem.evaluate, x, direction)
         curvature, row_curvature = (jnp.abs(finite_or_zero(part)) for part in directional(slope, x, direction))
         objective_size = jnp.fmax(largest(jnp.where(self.free, raw.gradient, 0)), curvature / len(x))
-        self.objective_scale = OBJECTIVE_SIZE / positive_or(objective_size, 1)
+        self.objective_scale = sizes.objective / positive_or(objective_size, 1)
 
         pooled = lambda sizes: self.cones.pool(jnp.max, rows.extend(sizes, *[jnp.ones_like(x)] * 2))
         row_size = pooled(jnp.fmax(raw.jacobian.general.row_sizes(), row_curvature))
         row_size = positive_or(row_size, positive_or(self.cones.pool(jnp.max, jnp.abs(raw.values)), 1))
-        self.row_scale = jnp.where(self.on, jnp.where(rows.mask(rows.bounds), 1, ROW_SIZE / row_size), 0)
+        self.row_scale = jnp.where(self.on, jnp.where(rows.mask(rows.bounds), 1, sizes.rows / row_size), 0)
 
         self.target_mu = request.target * self.objective_scale
         self.first_model = self._rescale(raw)

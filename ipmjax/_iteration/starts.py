@@ -7,12 +7,11 @@ from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.method import Request
-from ipmjax._iteration.scaled import OBJECTIVE_SIZE, Scaled
+from ipmjax._iteration.scaled import DerivativeSizes, Scaled
 from ipmjax._iteration.units import in_own_units
 from ipmjax._problems.problem import Point, Problem
 
 _BOUND_PUSH = 1e-2  # kappa_1 and kappa_2 of Waechter and Biegler's section 3.6
-_FIRST_DUAL = OBJECTIVE_SIZE  # so that a bound's first multiplier could balance the gradient
 _CLOSE_SLACK, _ROOMY_SLACK = 0.1, 1.0  # the least first slack, from a start that is feasible and from one that is not
 
 
@@ -25,11 +24,13 @@ def first_x(problem: Problem, request: Request) -> Array:
     return jnp.where(jnp.isfinite(upper), jnp.minimum(x, upper - room(upper)), x)
 
 
-def interior_start(problem: Problem, request: Request, initial_mu: float) -> tuple[Scaled, Point, Array]:
+def interior_start(
+    problem: Problem, request: Request, initial_mu: float, sizes: DerivativeSizes
+) -> tuple[Scaled, Point, Array]:
     """The scaled problem, and a point and barrier level in its units."""
     problem, request = in_own_units(problem, request)
     warm, x = request.warm, first_x(problem, request)
-    scaled = Scaled(problem, request, x)
+    scaled = Scaled(problem, request, x, sizes)
     cones, model, rows = scaled.cones, scaled.first_model, problem.rows
     is_bound = rows.mask(rows.bounds)
     # Roomy slacks let the first steps be long, but they forget the start. A feasible one is trusted instead.
@@ -38,7 +39,7 @@ def interior_start(problem: Problem, request: Request, initial_mu: float) -> tup
     slack = cones.apply(lambda values: jnp.maximum(jnp.abs(values), least), model.values)
     slack = jnp.where(is_bound & scaled.on, jnp.maximum(model.values, eps(x) ** 2), slack)
     cold = (
-        Point(x, slack, _FIRST_DUAL * cones.identity(slack)),
+        Point(x, slack, sizes.objective * cones.identity(slack)),
         jnp.maximum(jnp.asarray(initial_mu, x.dtype), scaled.target_mu),
     )
     if warm is None:

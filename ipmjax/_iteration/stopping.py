@@ -9,11 +9,13 @@ from ipmjax._backend import precision
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps, rounding
 from ipmjax._iteration.accuracy import Allowance, Scales, local_scales, pair_share
-from ipmjax._iteration.scaled import OBJECTIVE_SIZE, ROW_SIZE, Model, Scaled
+from ipmjax._iteration.scaled import Model, Scaled
 from ipmjax._kkt.matrices import Hessian
 
 DAMPING = 1e-5  # kappa_d of Waechter and Biegler: the pull towards a bound, over mu
 _ROW_SHARE = 0.1  # of the tolerance. A row's terms add up to much more than its value
+_CURVATURE_SHARE = 0.01  # likewise, for the terms of the Hessian times x
+_SIZE_FLOOR = 1e-2  # of the largest variable's size, for measuring a row
 _MISALIGNMENT = 100  # how far s o z may be from a multiple of e in a curved cone, beside its gap
 _LARGE_MULTIPLIERS = 100  # s_max of their equation (5). Beyond it, the gradient's residual is discounted
 _VIOLATION_WEIGHT, _GAIN_WEIGHT = 0.1, 30.0  # beside mu: of a violation, and of what the objective gains by it
@@ -57,6 +59,7 @@ class Stopping:
     def __init__(self, scaled: Scaled, slacks: bool = True) -> None:
         """`slacks` says that the method has slack variables, apart from the constraints' values."""
         self.scaled, self.slacks, self.cones, self.tol = scaled, slacks, scaled.cones, scaled.request.tol
+        self.start = scaled.derivative_sizes
         self.first_size = jnp.maximum(1, largest(scaled.first_model.x))
 
     def errors(
@@ -84,7 +87,9 @@ class Stopping:
         violation = model.values - slack if violation is None else violation
         primal = jnp.abs(violation)
         row_terms = self.cones.pool(jnp.max, magnitudes.apply(jnp.abs(model.x)) + jnp.abs(slack))
-        row_sizes = jnp.where(far, 0, self.cones.pool(jnp.max, magnitudes.apply(sizes)))
+        # Growing multipliers shrink the sizes, and a row that tightened with them would make them grow further.
+        floored = jnp.maximum(sizes, _SIZE_FLOOR * jnp.minimum(1, largest(sizes)))
+        row_sizes = jnp.where(far, 0, self.cones.pool(jnp.max, magnitudes.apply(floored)))
         primal_allowed = self._rows_allowed(row_sizes, row_terms, short)
         stationarity = jnp.where(self.scaled.free, jnp.abs(model.gradient - model.jacobian.apply_transposed(dual)), 0)
         dual_allowed = self._gradient_allowed(model, Scales(sizes, scale), force, curvature, short, last.shift == 0)
@@ -109,17 +114,19 @@ class Stopping:
 
     def _rows_allowed(self, sizes: Array, terms: Array, short: Array) -> Array:
         noise = rounding(sizes)
-        allowed = _ROW_SHARE * self.tol * jnp.minimum(positive_or(sizes, ROW_SIZE), ROW_SIZE) + noise * terms
-        return jnp.clip(short * noise * ROW_SIZE, allowed, self.scaled.request.loose * allowed)
+        allowed = (
+            _ROW_SHARE * self.tol * jnp.minimum(positive_or(sizes, self.start.rows), self.start.rows) + noise * terms
+        )
+        return jnp.clip(short * noise * self.start.rows, allowed, self.scaled.request.loose * allowed)
 
     def _gradient_allowed(
         self, model: Model, scales: Scales, force: Array, curvature: Hessian, short: Array, undamped: Array
     ) -> Array:
         """Curvature counts for more the better the last step vouches for it. A shift makes any step short."""
         (sizes, scale), noise, near = scales, rounding(force), short & undamped
-        curvature_share = jnp.where(near, self.tol + noise, jnp.where(short, noise, 4 * eps(force)))
+        curvature_share = jnp.where(near, _CURVATURE_SHARE * self.tol + noise, jnp.where(short, noise, 4 * eps(force)))
         # The second is the size of the terms of a sum of squares, whose residuals cancel in the gradient.
-        hidden = near * OBJECTIVE_SIZE / jnp.maximum(1, sizes) + short * jnp.sqrt(
+        hidden = near * self.start.objective / jnp.maximum(1, sizes) + short * jnp.sqrt(
             curvature.diagonal() * jnp.abs(model.objective)
         )
         wanted = self.tol * jnp.maximum(jnp.abs(model.gradient), scale / sizes)
@@ -141,7 +148,7 @@ class Stopping:
 
     def clearly_violated(self, residual: Array, allowance: Allowance) -> Array:
         """Far beyond both what is allowed here and the rounding error that the rows had at the start."""
-        allowed = jnp.maximum(allowance.rows, ROW_SIZE * rounding(residual))
+        allowed = jnp.maximum(allowance.rows, self.start.rows * rounding(residual))
         return jnp.any(jnp.abs(residual) > self.scaled.request.loose * allowed)
 
     def diverged(self, model: Model, stalled: Array | bool = False) -> Array:

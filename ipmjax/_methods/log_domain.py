@@ -12,6 +12,7 @@ from ipmjax._backend.precision import eps
 from ipmjax._iteration.line_search import boundary_length
 from ipmjax._iteration.method import Method, Request, check_choice, check_setting
 from ipmjax._iteration.newton import NewtonRun, State
+from ipmjax._iteration.scaled import DerivativeSizes
 from ipmjax._iteration.starts import interior_start
 from ipmjax._problems.problem import Problem
 
@@ -44,7 +45,7 @@ class _Run(NewtonRun):
     """Sigma is kept as the pair it stands for. A state's own value is the estimated curvature."""
 
     def __init__(self, problem: Problem, request: Request, method: LogDomain) -> None:
-        scaled, self.start, self.first_mu = interior_start(problem, request, method.initial_mu)
+        scaled, self.start, self.first_mu = interior_start(problem, request, method.initial_mu, DerivativeSizes())
         super().__init__(scaled, slacks=True)
         self.method = method
 

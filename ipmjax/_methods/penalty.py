@@ -14,7 +14,7 @@ from ipmjax._backend.linalg import largest
 from ipmjax._backend.precision import eps, huge
 from ipmjax._iteration.method import Method, Request, check_setting
 from ipmjax._iteration.newton import NewtonRun, State
-from ipmjax._iteration.scaled import Model, Scaled
+from ipmjax._iteration.scaled import DerivativeSizes, Model, Scaled
 from ipmjax._iteration.starts import first_x
 from ipmjax._iteration.units import in_own_units
 from ipmjax._problems.problem import Problem
@@ -54,7 +54,7 @@ class _Run(NewtonRun):
         x = first_x(problem, request)
         if request.warm is not None:
             x = jnp.where(request.warm.usable, jnp.clip(request.x, *problem.box(x)), x)
-        super().__init__(Scaled(problem, request, x), slacks=False)
+        super().__init__(Scaled(problem, request, x, DerivativeSizes()), slacks=False)
         self.method, self.general = method, self.scaled.on & ~self.rows.mask(self.rows.bounds)
 
     def first_state(self) -> State:

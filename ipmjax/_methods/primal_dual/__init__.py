@@ -10,6 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ipmjax._iteration.method import Answer, Method, Request, check_choice, check_setting
+from ipmjax._iteration.scaled import DerivativeSizes
 from ipmjax._iteration.starts import interior_start
 from ipmjax._methods.primal_dual.barrier import barrier_strategy
 from ipmjax._methods.primal_dual.checkpoints import Checkpoints
@@ -20,6 +21,8 @@ from ipmjax._methods.primal_dual.state import State
 from ipmjax._problems.matrix_free import MatrixFreeProblem
 from ipmjax._problems.problem import Problem
 
+# An objective that is small beside the barrier keeps the first steps from the boundary and its local minima.
+_SIZES = DerivativeSizes(objective=0.3, rows=30.0)
 _LBFGS_STEPS = 5000  # its steps are cheap, and it converges only linearly
 
 
@@ -57,7 +60,7 @@ class PrimalDual(Method):
 
 class _Run:
     def __init__(self, problem: Problem, request: Request, method: PrimalDual) -> None:
-        scaled, self.start, self.first_mu = interior_start(problem, request, method.initial_mu)
+        scaled, self.start, self.first_mu = interior_start(problem, request, method.initial_mu, _SIZES)
         self.scaled, self.activity = scaled, scaled.activity
         self.first_violation = jnp.sum(jnp.abs(scaled.first_model.values - self.start.slack))
         self.hessians = ExactHessian(scaled) if method.hessian == "exact" else LimitedMemory(scaled)

@@ -15,6 +15,7 @@ _SHRINK = 0.2  # kappa_mu of equation (7), whose theta_mu is 1.5
 _NEARLY_FULL = 0.9  # step length
 CLOSENESS = 10  # kappa_epsilon: a barrier problem is solved once its error is below this many mu
 _EASY_CLOSENESS = 100  # following the central path closely pays only where a problem has shown itself to be hard
+_LAST_LEVEL = 100  # a level within this factor of the least one that is needed is not worth a step of its own
 _MOST_FALLS = 3  # of mu, after one step
 _LEAST_FRACTION = 0.99  # tau_min of equation (8)
 _CURVED_FRACTIONS = 0.9, 0.99  # for a step that is cut very short, and for a full one
@@ -41,10 +42,8 @@ class Monotone(Subproblem):
         for fall in range(_MOST_FALLS):
             error = jnp.maximum(errors.excess, largest(self.cones.off_centre(state.slack, state.dual, mu)))
             solved = (error <= closeness * mu) | (exhausted & (fall == 0))
-            lowered = jnp.maximum(
-                mu * jnp.minimum(_SHRINK, jnp.sqrt(mu)),
-                jnp.minimum(mu, errors.least_mu),
-            )
+            lowered = mu * jnp.minimum(_SHRINK, jnp.sqrt(mu))
+            lowered = jnp.where(lowered < _LAST_LEVEL * errors.least_mu, jnp.minimum(mu, errors.least_mu), lowered)
             mu = jnp.where(solved, lowered, mu)
         return state._replace(mu=mu)
 

@@ -7,7 +7,6 @@ from jax import Array
 
 from ipmjax._backend.control import all_finite
 from ipmjax._backend.precision import eps
-from ipmjax._iteration.scaled import OBJECTIVE_SIZE
 from ipmjax._kkt.low_rank import CompactBFGS
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._methods.primal_dual.state import State, Subproblem, Trial
@@ -49,7 +48,7 @@ class LimitedMemory(Subproblem):
             changes=pairs,
             products=products,
             curvatures=jnp.full(_PAIRS, jnp.inf, x.dtype),
-            first=jnp.full_like(x, OBJECTIVE_SIZE),
+            first=jnp.full_like(x, self.scaled.derivative_sizes.objective),
             updates=jnp.int32(0),
         )
 

@@ -130,11 +130,13 @@ class Subproblem:
     def relaxation(self, state: State) -> Array:
         """A row is not pressed below this, which gives an interior to a feasible set that has none.
 
-        Such a set's multipliers are mu over the relaxation, so an inequality's is wider while mu is high.
+        Such a set's multipliers are mu over the relaxation, so it is wider while mu is high. Not for an inequality
+        that holds, which may be guarding a function's domain, nor where there is no barrier.
         """
         distance = (state.mu - self.scaled.target_mu) / (self.request.tol * state.allowance.scales.objective)
         widening = jnp.clip(_WIDENING * distance, 1, _MOST_WIDENING)
-        return _RELAXATION * state.allowance.rows * jnp.where(self.rows.mask(self.rows.ineq), widening, 1)
+        widened = jnp.any(self.cones.paired) & (~self.cones.paired | (state.model.values <= 0))
+        return _RELAXATION * state.allowance.rows * jnp.where(widened, widening, 1)
 
     def residual(self, state: State, values: Array, slack: Array) -> Array:
         """c(x) - s, less what the relaxation excuses. An equality beyond it still aims at exactly 0."""
