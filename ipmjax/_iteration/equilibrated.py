@@ -56,7 +56,7 @@ class Assessment(NamedTuple):
     error: Array
     errors: tuple[Array, Array]  # for each part of the residual
     gap_allowed: Array
-    weakest_term: Array  # the objective's scale in the stopping test
+    weakest_cost: Array  # the objective's scale in the stopping test, for variables of size 1
     infeasibility: Array  # how far the multipliers are from a certificate
     unboundedness: Array  # likewise for u
 
@@ -108,7 +108,7 @@ class Equilibrated:
         smallest = lambda values: jnp.min(positive_or(values, jnp.inf), initial=jnp.inf)
         to_rows = jnp.minimum(positive_or(geometric_mean(real), jnp.inf), _WIDEST_SCALE * smallest(real))
         size = positive_or(jnp.maximum(forced, finite_or_zero(jnp.minimum(to_rows, to_minimum))), 1)
-        least = jnp.clip(jnp.minimum(smallest(jnp.abs(h)), to_minimum) / size, eps(h), 1)
+        least = jnp.clip(jnp.minimum(smallest(real), to_minimum) / size, _WIDEST_SCALE**-2, 1)
         return size, least
 
     def _ruiz(self, P: Array, J: Array) -> tuple[Array, Array]:
@@ -210,7 +210,7 @@ class Equilibrated:
             error=jnp.maximum(jnp.maximum(errors[0], errors[1] + clipped), jnp.maximum(pairs, shortfall)),
             errors=errors,
             gap_allowed=gap_allowed,
-            weakest_term=scale,
+            weakest_cost=scale / jnp.minimum(1, largest(sizes)),
             infeasibility=jnp.where(margin > 0, largest(pull) / (strictness * margin), jnp.inf),
             unboundedness=jnp.where(descent > 0, drift / (strictness * descent), jnp.inf),
         ), Allowance(scales, dual_allowed, primal_allowed)

@@ -59,7 +59,7 @@ class Newton:
         self.scaling = data.cones.scaling(slack, dual)
         jacobian = data.jacobian.rotate(self.scaling.frames.rotate)
         # Beside one huge cost, the regularisation must not swamp the others.
-        weakest = jnp.minimum(1, state.assessment.weakest_term / precision.WEAK_COST(x))
+        weakest = jnp.minimum(1, state.assessment.weakest_cost / precision.WEAK_COST(x))
         balance = (1 + largest(x)) / (1 + largest(dual)) / weakest
         self.system, self.factor = factorise(data, jacobian, self.scaling.weights, balance, state.regularisation)
 
