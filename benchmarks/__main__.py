@@ -1,4 +1,4 @@
-"""Runs the benchmarks named as arguments, or all that measure speed, which also redraws docs/benchmarks.png."""
+"""Runs the benchmarks named as arguments, or all that measure speed, which also draws benchmarks.png."""
 
 import importlib
 import os
@@ -18,4 +18,4 @@ jax.config.update("jax_enable_x64", True)
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {platform.machine()}, {os.cpu_count()} cores")
 speedups = [s for part in sys.argv[1:] or PARTS for s in importlib.import_module(f"benchmarks.{part}").run()]
 if not sys.argv[1:]:
-    draw(speedups, pathlib.Path(__file__).parents[1] / "docs" / "benchmarks.png")
+    draw(speedups, pathlib.Path(__file__).parents[1] / "benchmarks.png")

@@ -76,8 +76,8 @@ def beside_scipy() -> float:
 
 def hypergradient() -> None:
     def rows(weights: Array, *_: Any) -> Array:
-        """Each quarter of the classes has a limit on its weights' mean square."""
-        return 0.3 - jnp.mean((weights.reshape(FEATURES, 4, -1) / LIMIT) ** 2, axis=(0, 2))
+        """Each quarter of the classes has a limit on its weights' mean fourth power."""
+        return 0.2 - jnp.mean((weights.reshape(FEATURES, 4, -1) / LIMIT) ** 4, axis=(0, 2))
 
     def validation_loss(decay: Array, training: Any, validation: Any) -> tuple[Array, ipmjax.Solution]:
         sol = fit(decay, training, ineq=rows)

@@ -66,7 +66,8 @@ class Newton:
     def direction(self) -> Direction:
         """Each kind is skipped unless some member of the batch needs it."""
         zero = jnp.zeros_like(self.state.kappa)
-        blank = Direction(*map(jnp.zeros_like, self.state.point), tau=zero, kappa=zero, share=zero + 1)
+        x, slack, dual = map(jnp.zeros_like, self.state.point)
+        blank = Direction(x=x, slack=slack, dual=dual, tau=zero, kappa=zero, share=zero + 1)
         return when(self.state.embedded, self._embedded, when(~self.state.embedded, self._plain, blank))
 
     def _plain(self, blank: Direction) -> Direction:

@@ -130,13 +130,11 @@ class Subproblem:
     def relaxation(self, state: State) -> Array:
         """A row is not pressed below this, which gives an interior to a feasible set that has none.
 
-        Such a set's multipliers are mu over the relaxation, so it is wider while mu is high. Not for an inequality
-        that holds, which may be guarding a function's domain, nor where there is no barrier.
+        Such a set's multipliers are mu over the relaxation, so under a barrier it is wider while mu is high.
         """
         distance = (state.mu - self.scaled.target_mu) / (self.request.tol * state.allowance.scales.objective)
         widening = jnp.clip(_WIDENING * distance, 1, _MOST_WIDENING)
-        widened = jnp.any(self.cones.paired) & (~self.cones.paired | (state.model.values <= 0))
-        return _RELAXATION * state.allowance.rows * jnp.where(widened, widening, 1)
+        return _RELAXATION * state.allowance.rows * jnp.where(jnp.any(self.cones.paired), widening, 1)
 
     def residual(self, state: State, values: Array, slack: Array) -> Array:
         """c(x) - s, less what the relaxation excuses. An equality beyond it still aims at exactly 0."""
