@@ -228,7 +228,8 @@ def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> 
     compliance = positive_or(jacobian.squares().apply(1 / curvature), 1)
     a = jnp.maximum(a, b / compliance * precision.LEAST_PAIR_RATIO(like))
     weights = b / a
-    relative = jnp.where(rows.mask(rows.eq), precision.DERIVATIVE_EQUALITY(like), precision.DERIVATIVE_INEQUALITY(like))
+    equality = jacobian.general.regularisation.derivative_equality(like)
+    relative = jnp.where(rows.mask(rows.eq), equality, precision.DERIVATIVE_INEQUALITY(like))
     system = System(hessian, jacobian, jnp.zeros_like(like), weights, relative.astype(like.dtype) * compliance)
     give = precision.DERIVATIVE_DEPENDENT(like) * compliance  # for dependent equalities, and in the factor alone
     factor = convexify(system, jnp.zeros((), like.dtype), precision.DERIVATIVE_SHIFT(like), give, curvature).factor

@@ -69,6 +69,7 @@ class Layer(eqx.Module):
     _x0: _Constant = eqx.field(static=True)
     _box: tuple[_Constant | None, ...] = eqx.field(static=True)
     _has_aux: bool = eqx.field(static=True)
+    _lift: bool = eqx.field(static=True)
     _options: Options = eqx.field(static=True)
 
     def __init__(
@@ -87,9 +88,11 @@ class Layer(eqx.Module):
         smoothing: float = 0.0,
         throw: bool = False,
         has_aux: bool = False,
+        lift: bool = True,
     ) -> None:
         check_flag("has_aux", has_aux)
-        self._has_aux = bool(has_aux)
+        check_flag("lift", lift)
+        self._has_aux, self._lift = bool(has_aux), bool(lift)
         self.f, self.ineq, self.eq, self.soc, self.psd = f, ineq, eq, soc, psd
         self.bounds = bounds if callable(bounds) else None
         # Under `filter_eval_shape`, the usual way to make a skeleton for loading, even jnp.zeros(3) is traced.
@@ -105,7 +108,13 @@ class Layer(eqx.Module):
         bounds = tuple(side and side.value for side in self._box) if self.bounds is None else self.bounds(*args)
         constraints: dict[str, Any] = dict(ineq=self.ineq, eq=self.eq, bounds=bounds, soc=self.soc, psd=self.psd)
         return minimize(
-            self.f, self._x0.value, *args, **constraints, has_aux=self._has_aux, **_keywords(self._options, warm_start)
+            self.f,
+            self._x0.value,
+            *args,
+            **constraints,
+            has_aux=self._has_aux,
+            lift=self._lift,
+            **_keywords(self._options, warm_start),
         )
 
     def __call__(self, *args: Any, key: Array | None = None) -> Any:

@@ -57,7 +57,7 @@ class Rows:
         """One entry for each row. The entries for a side that has no bounds are dropped."""
         return jnp.concatenate([general, *[lower] * self.has_lower, *[upper] * self.has_upper])
 
-    def mask(self, part: slice) -> np.ndarray:
+    def mask(self, part: slice | np.ndarray) -> np.ndarray:
         flags = np.zeros(self.size, bool)
         flags[part] = True
         return flags

@@ -46,6 +46,27 @@ MESSAGES = {
 }
 
 
+_KINK_ADVICE = (
+    "The solve did not converge. The likely cause is a kink that cannot be lifted: {}. A kink is lifted only in the "
+    "objective or an inequality, outside loops, where the problem gains as it falls. Write a smooth form instead: "
+    "softplus for relu, sqrt(u**2 + eps) for abs or a norm, logsumexp for max."
+)
+_MOST_KINKS_NAMED = 3
+
+
+class Remarks(tuple[str, ...]):
+    """Text in a pytree's structure. All are equal, so that it is no part of the structure when two are compared."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Remarks)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return 0
+
+
 def keeps_derivatives(status: Array) -> Array:
     return status <= int(Status.INACCURATE)
 
@@ -103,6 +124,7 @@ class Solution(eqx.Module):
     certificate: Certificate | None = None
     history: History | None = None
     aux: Any = None
+    _kinks: Remarks = eqx.field(static=True, default=Remarks(), repr=False)
 
     @property
     def success(self) -> Array:
@@ -121,10 +143,15 @@ class Solution(eqx.Module):
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         statuses = [Status(int(code)) for code in codes]
         if np.ndim(self.status) == 0:
-            return f"{statuses[0].name}: {MESSAGES[statuses[0]]}"
+            return f"{statuses[0].name}: {self._advice(statuses[0])}"
         tally = ", ".join(f"{count} {status.name}" for status, count in zip(statuses, counts, strict=True))
-        advice = [f"{status.name}: {MESSAGES[status]}" for status in statuses if status != Status.SUCCESS]
+        advice = [f"{status.name}: {self._advice(status)}" for status in statuses if status != Status.SUCCESS]
         return "\n".join([f"{np.size(self.status)} problems: {tally}.", *advice])
+
+    def _advice(self, status: Status) -> str:
+        if len(self._kinks) and status in (Status.MAX_STEPS, Status.STALLED):
+            return _KINK_ADVICE.format("; ".join(self._kinks[:_MOST_KINKS_NAMED]))
+        return MESSAGES[status]
 
     def __str__(self) -> str:
         if not all(eqx.is_array(leaf) and not is_traced(leaf) for leaf in jax.tree.leaves(self)):

@@ -1,7 +1,9 @@
 """What every front end ends with: check the options, run the method, attach derivatives, build a Solution."""
 
+import dataclasses
 import functools
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,16 +12,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._analysis.traced import hoist
+from ipmjax._attempts import attempt
 from ipmjax._backend.control import all_finite, gate, select, solver_settings
 from ipmjax._backend.sharding import call_on_mesh, vary, varying_axes
 from ipmjax._backend.unstable import is_traced
 from ipmjax._derivative import differentiable, with_derivative_of
 from ipmjax._inputs.arrays import cast
-from ipmjax._inputs.layout import Layout
+from ipmjax._inputs.layout import Layout, LiftedLayout
 from ipmjax._inputs.options import (
     Options,
     check_flag,
-    check_memory,
     check_precision,
     check_warm_start,
     read_scalar,
@@ -29,15 +31,45 @@ from ipmjax._iteration.driver import Outcome, Settings, run
 from ipmjax._iteration.method import Method, Request, WarmStart
 from ipmjax._methods.predictor_corrector import PredictorCorrector
 from ipmjax._methods.primal_dual import PrimalDual
+from ipmjax._problems.functions import FunctionProblem
+from ipmjax._problems.lifted import Kinks, Limits, lift, switched
 from ipmjax._problems.problem import Problem
-from ipmjax._solution import MESSAGES, Certificate, Solution, Status, keeps_derivatives
+from ipmjax._solution import Certificate, Remarks, Solution, Status, keeps_derivatives
+
+Smooth = Callable[[], Problem]
 
 
-def solve(problem: Problem, x0: Array, layout: Layout, options: Options, mu: Array | None = None) -> Solution:
+def solve_with_kinks(
+    problem: FunctionProblem, x0: Array, layout: Layout, options: Options, origin: Any, smooth: Smooth | None = None
+) -> Solution:
+    """Lifts what the method can take. `smooth` restates the problem if nothing is lifted, with x in the same order."""
+    method = options.method
+    limits = method._lifting_limits if isinstance(method, Method) else Limits()
+    lifted, kinks, stubborn = lift(problem, x0, origin, limits)
+    if lifted.rows != problem.rows:
+        layout = LiftedLayout(layout, problem.rows, lifted.rows)
+        x0 = jnp.pad(x0, (0, lifted.rows.variables - len(x0)))
+    form = lifted if smooth is None or lifted.rows != problem.rows else smooth()
+    solution = solve(form, x0, layout, options._replace(throw=False), kinks=kinks)
+    solution = dataclasses.replace(solution, _kinks=Remarks(stubborn))
+    return raise_on_failure(solution) if options.throw else solution
+
+
+def solve(
+    problem: Problem, x0: Array, layout: Layout, options: Options, mu: Array | None = None, kinks: Kinks | None = None
+) -> Solution:
     """With `mu`, gives the point of the central path at that level."""
-    method = choose_method(problem, options.method)
-    problem = method._prepare(problem)
-    settings = read_settings(method, problem, x0, options)
+    method, only_convex = options.method, isinstance(options.method, PredictorCorrector)
+    if kinks is not None and kinks.convex is not None and (method is None or only_convex):
+        quick = method or PredictorCorrector()
+        kinks = dataclasses.replace(kinks, convex=quick._prepare(kinks.convex, x0))
+        method = PrimalDual(memory_limit=quick.memory_limit, linear_solver=quick.linear_solver)
+    elif kinks is not None:
+        kinks = dataclasses.replace(kinks, convex=None)
+    method = choose_method(problem, method)
+    check_precision(x0.dtype)
+    problem = method._prepare(problem, x0)
+    settings = read_settings(method, problem, options)
     request = Request(x0, read_tol(options.tol, x0), mu)
     smoothing: Array | None = read_scalar("smoothing", options.smoothing, x0.dtype, positive=False)
     if not is_traced(options.smoothing) and options.smoothing == 0:
@@ -46,12 +78,13 @@ def solve(problem: Problem, x0: Array, layout: Layout, options: Options, mu: Arr
     if warm_start is not None:
         check_warm_start(warm_start, layout, problem)
         warm_start = (warm_start.x, warm_start.duals, warm_start.mu, warm_start.status)  # type: ignore[assignment]
-    solution = call_on_mesh(functools.partial(_solve, settings, layout), problem, request, warm_start, smoothing)
+    compiled = functools.partial(_solve, settings, layout, only_convex)
+    solution = call_on_mesh(compiled, problem, kinks, request, warm_start, smoothing)
     return raise_on_failure(solution) if options.throw else solution
 
 
 def raise_on_failure(solution: Solution) -> Solution:
-    messages = [f"ipmjax ended with {status.name}: {MESSAGES[status]}" for status in Status]
+    messages = [f"ipmjax ended with {status.name}: {solution._advice(status)}" for status in Status]
     solution = eqx.branched_error_if(solution, ~solution.success, solution.status, messages)
     return gate(solution.success, solution)  # so that a program that keeps only the gradient keeps the check
 
@@ -65,9 +98,7 @@ def choose_method(problem: Problem, method: Any) -> Method:
     return method
 
 
-def read_settings(method: Method, problem: Problem, like: Array, options: Options) -> Settings:
-    check_precision(like.dtype)
-    check_memory(problem.matrix_entries, problem.rows.variables, like.dtype, method)
+def read_settings(method: Method, problem: Problem, options: Options) -> Settings:
     max_steps = method._step_limit(problem) if options.max_steps is None else options.max_steps
     if isinstance(max_steps, bool) or not isinstance(max_steps, numbers.Integral):
         raise TypeError(f"max_steps must be a Python integer, got {max_steps!r}")
@@ -78,20 +109,31 @@ def read_settings(method: Method, problem: Problem, like: Array, options: Option
     return Settings(method, int(max_steps), bool(options.history), bool(options.verbose))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _solve(
-    settings: Settings, layout: Layout, problem: Problem, request: Request, warm_start: Any, smoothing: Array | None
+    settings: Settings,
+    layout: Layout,
+    only_convex: bool,
+    problem: Problem,
+    kinks: Kinks | None,
+    request: Request,
+    warm_start: Any,
+    smoothing: Array | None,
 ) -> Solution:
     if warm_start is not None:
         request = _warm_request(request, layout, *warm_start)
     request = vary(request, varying_axes((problem, request, smoothing)))
     with solver_settings():
         # What does not depend on x runs outside the loop, and JAX differentiates it outside the implicit rule.
-        hoisted = hoist(problem)
-        outcome = run(settings, hoisted, request)
+        if kinks is None:
+            outcome = run(settings, hoist(problem), request)
+        else:
+            outcome, enabled, *_ = attempt(settings, problem, kinks, request, only_convex)
+            problem = switched(problem, enabled) if len(kinks.signs) else problem
+            outcome = outcome if only_convex else outcome._replace(ray=None)
         anchor, mu, usable = (outcome.point, outcome.scales), request.mu, keeps_derivatives(outcome.status)
         if smoothing is not None:
-            anchor, mu = _smoothed(settings.method, hoisted, request, outcome, smoothing)
+            anchor, mu = _smoothed(settings.method, hoist(problem), request, outcome, smoothing)
         exact = (outcome.point.x, outcome.point.dual, outcome.objective)
         x, dual, objective = with_derivative_of(exact, differentiable(hoist(problem, usable), *anchor, mu, usable))
 

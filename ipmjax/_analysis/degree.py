@@ -10,28 +10,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ipmjax._backend.jaxprs import touches_state
+from ipmjax._backend.jaxprs import INDEX_OPERANDS, MOVES, touches_state
 from ipmjax._backend.unstable import is_literal
 
-_LINEAR = {
-    "add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "broadcast_in_dim", "reshape", "squeeze", "expand_dims",
-    "transpose", "rev", "slice", "concatenate", "stack", "unstack", "split", "pad", "tile", "copy", "copy_p",
-    "device_put", "pvary", "sharding_constraint", "reshard", "name", "reduce_window_sum",
+_LINEAR = MOVES | {
+    "add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "copy_p", "device_put", "pvary",
+    "sharding_constraint", "reshard", "name", "reduce_window_sum",
 }  # fmt: skip
 # Linear so long as the operands at these positions, which are indices or conditions, are constant.
-_INDEXED = {
-    "gather": slice(1, 2),
-    "scatter": slice(1, 2),
-    "scatter-add": slice(1, 2),
-    "scatter_add": slice(1, 2),
-    "scatter-sub": slice(1, 2),
-    "dynamic_slice": slice(1, None),
-    "dynamic_update_slice": slice(2, None),
-    "select_n": slice(0, 1),
-    "div": slice(1, 2),
-    "triangular_solve": slice(0, 1),
-}
-_PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
+_INDEXED = INDEX_OPERANDS | {"select_n": slice(0, 1), "div": slice(1, 2), "triangular_solve": slice(0, 1)}
+_PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
 
 
 def polynomial_degree(jaxpr: Any, input_degrees: Sequence[float]) -> list[float]:
@@ -55,10 +43,12 @@ def polynomial_degree(jaxpr: Any, input_degrees: Sequence[float]) -> list[float]
 
 def _degree_of(equation: Any, inputs: list[float]) -> float:
     name = equation.primitive.name
-    if name in _LINEAR or (name in _INDEXED and not any(inputs[_INDEXED[name]])):
-        return max(inputs)
+    if any(inputs[_INDEXED.get(name, slice(0))]):
+        return math.inf
     if name in _PRODUCTS:
         return sum(inputs)
+    if name in _LINEAR or name in _INDEXED:
+        return max(inputs)
     if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.floating):
         return inputs[0]
     exponent = {"square": 2, "integer_pow": equation.params.get("y")}.get(name)

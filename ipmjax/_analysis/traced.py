@@ -22,6 +22,7 @@ from ipmjax._analysis.hoist import split_off_constants
 from ipmjax._analysis.modes import Completed, Domain
 from ipmjax._backend import unstable
 from ipmjax._backend.guard import guarded
+from ipmjax._backend.jaxprs import live_equations
 from ipmjax._backend.sharding import vary, varying_axes
 from ipmjax._backend.unstable import is_literal, is_traced
 
@@ -78,6 +79,10 @@ class Traced(eqx.Module):
             return jnp.vdot(weights, self(x, *others))
         return self.program.completed[1](self.domain, x, weights, *others, *self.constants)
 
+    def closed(self, x: Array) -> Any:
+        """As a closed jaxpr, whose numbers are in place again."""
+        return jax.make_jaxpr(lambda x: unstable.evaluate(self.program.jaxpr, x, *self.constants))(x)
+
     def hoisted(self, usable: Array | None = None) -> "Traced":
         """The same function, with what does not depend on its arguments done now.
 
@@ -101,11 +106,14 @@ class Traced(eqx.Module):
         return self.program.degree
 
 
-def trace(function: Callable[..., Array], origin: Any, *examples: Array) -> Traced:
-    """`origin` is the user's callables and arguments. They stand for any rule that cannot be read."""
+def trace(function: Callable[..., Array], origin: Any, *examples: Array, held: int = 0, pruned: bool = False) -> Traced:
+    """`origin` is the user's callables and arguments. They stand for any rule that cannot be read.
+
+    The last `held` examples become the first constants. If `pruned`, operations that no result needs are dropped.
+    """
     with jax.default_matmul_precision("highest"):
         closed = with_explicit_captures(jax.make_jaxpr(lambda *inputs: function(*inputs))(*examples), examples)
-    jaxpr, constants = closed.jaxpr, list(closed.consts)
+    jaxpr, constants = closed.jaxpr, [*examples[len(examples) - held :], *closed.consts]
     variables = [*closed.jaxpr.invars[-len(examples) :], *closed.jaxpr.constvars]
     # Inside `jit` a number cannot change without a new trace of the caller, and is faster left in place.
     staged = is_traced(jnp.negative(np.float32(0)))
@@ -122,11 +130,11 @@ def trace(function: Callable[..., Array], origin: Any, *examples: Array) -> Trac
         equation.replace(invars=[as_input(equation.invars[0]), equation.invars[1]])
         if equation.primitive.name == "pow"
         else equation.replace(invars=[as_input(atom) for atom in equation.invars])
-        for equation in jaxpr.eqns
+        for equation in (live_equations(jaxpr) if pruned else jaxpr.eqns)
     ]
     opened = unstable.jaxpr_like(jaxpr, variables, jaxpr.outvars, equations)
     with jax.default_matmul_precision("highest"):
-        return Traced(constants, _shared(_Program(opened, len(examples), fingerprint(opened, origin))))
+        return Traced(constants, _shared(_Program(opened, len(examples) - held, (held, fingerprint(opened, origin)))))
 
 
 @functools.lru_cache(maxsize=256)
@@ -137,8 +145,12 @@ def _shared(program: _Program) -> _Program:
 
 def hoist(tree: T, usable: Array | None = None) -> T:
     """Hoists every traced function in a pytree."""
+    return map_traced(lambda function: function.hoisted(usable), tree)
+
+
+def map_traced(change: Callable[[Traced], Traced], tree: T) -> T:
     is_function = lambda node: isinstance(node, Traced)
-    return jax.tree.map(lambda node: node.hoisted(usable) if is_function(node) else node, tree, is_leaf=is_function)
+    return jax.tree.map(lambda node: change(node) if is_function(node) else node, tree, is_leaf=is_function)
 
 
 def trace_varying(build: Callable[[Array], T], x: Array, others: Any) -> tuple[T, Array]:

@@ -8,6 +8,21 @@ import jax.numpy as jnp
 from ipmjax._backend import unstable
 from ipmjax._backend.unstable import is_array_type, is_literal
 
+# Operations that only rearrange the entries of their operands.
+MOVES = {"broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "slice", "concatenate", "stack",
+         "unstack", "split", "pad", "tile"}  # fmt: skip
+# Operations that are linear in each of their other operands, and the positions of their indices.
+INDEX_OPERANDS = {
+    **dict.fromkeys(
+        ("gather", "scatter", "scatter-add", "scatter_add", "scatter-sub", "bcoo_dot_general"), slice(1, 2)
+    ),
+    "bcsr_dot_general": slice(1, 3),
+    "dynamic_slice": slice(1, None),
+    "dynamic_update_slice": slice(2, None),
+}
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr",
+          "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}  # fmt: skip
+
 
 def opened(program: Any) -> Any:
     return getattr(program, "jaxpr", program)
@@ -38,6 +53,30 @@ def with_inner_equations(equation: Any) -> Iterator[Any]:
 def all_equations(program: Any) -> Iterator[Any]:
     for equation in opened(program).eqns:
         yield from with_inner_equations(equation)
+
+
+def live_equations(jaxpr: Any) -> list[Any]:
+    """Those that have an effect or that an output needs."""
+    needed, live = set(variables(jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(equation.outvars):
+            needed.update(variables(equation.invars))
+            live.append(equation)
+    return live[::-1]
+
+
+def called_program(equation: Any) -> Any:
+    """The jaxpr that gives a plain call's values, or `None` for any other operation."""
+    return equation.params.get(_CALLS.get(equation.primitive.name))
+
+
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """Where a scan's carry starts and ends among its operands: constants, carries, then stacks."""
+    body = opened(equation.params["jaxpr"])
+    # Only stacks change rank.
+    unstacked = lambda outer, inner: sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+    end = unstacked(equation.invars, body.invars)
+    return end - unstacked(equation.outvars, body.outvars), end
 
 
 def run_steps(

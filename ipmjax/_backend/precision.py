@@ -31,12 +31,16 @@ PAIR_SHARE = ByPrecision(1.0, 0.01)  # of tol. Beside a weakly active row, x is 
 SMALLEST_SIZE = ByPrecision(1e-6, 1e-4)  # of a variable, so that a solution of 0 can be reached
 SMALLEST_OBJECTIVE = ByPrecision(1e-60, 1e-18)  # of the objective's scale, so that exp(-x) ends
 FLATTEST_DIRECTION = ByPrecision(1e-7, 1e-2)  # tol times this is about rounding error, beside the diagonal's curvature
+RESOLVED_SHARE = ByPrecision(1e-3, 1.0)  # of the size of a variable near 0, that counts in a convex row's terms
 CONVEX_DUAL_ROUNDING = ByPrecision(30, 1)  # times `rounding`: what late convex steps can hold the gradient to
 CERTIFICATE = ByPrecision(1e-8, 1e-4)  # how exactly a ray must cancel its terms
 LEVELLED_OFF = ByPrecision(1e8, 1e7)  # an x this large, with no slope left, is on its way to an infimum
 DIVERGED = ByPrecision(1e20, 1e10)  # more than a unit that was read from a rounding error can explain
 DIVERGED_AND_STALLED = ByPrecision(1e11, 1e6)  # along a curve, rounding ends the steps sooner
 RUNAWAY_DUAL = ByPrecision(1e10, 1e6)  # times the gradient
+
+# A dense step that is quicker than this is not worth looking for sparsity. The dense solver loses fewer digits.
+WORTH_SPARSE_NANOSECONDS = ByPrecision(1e6, 1e7)
 
 # Steps.
 NEAREST_FRACTION = ByPrecision(1 - 1e-8, 0.999)  # of the way to the boundary. What remains keeps half its digits
@@ -46,21 +50,50 @@ KRYLOV_ACCURACY = ByPrecision(1e-8, 1e-5)  # the same, for a derivative that has
 CONVEX_ACCURACY = ByPrecision(1e-9, 1e-3)  # the same, for a factor that is regularised more
 
 # Regularisation of a row in a factor, relative to its natural weight. Less would swamp the Hessian's digits when
-# the row is eliminated; more would leave refinement too much to do. A Schur complement makes equalities exact, so
-# they can take more.
-EQUALITY_REGULARISATION = ByPrecision(1e-6, 3e-3)
+# the row is eliminated; more would leave refinement too much to do.
 INEQUALITY_REGULARISATION = ByPrecision(1e-11, 3e-5)
 LINK_REGULARISATION = ByPrecision(1e-5, 1e-3)  # of an equality's: a trajectory's links have no Schur complement
 CONVEX_REGULARISATION = ByPrecision(1e-11, 1e-5)
 MOST_REGULARISATION = ByPrecision(1e4, 1e2)  # the factor by which a convex solve may raise it
 ACTIVE_ROW_REGULARISATION = ByPrecision(1e-10, 1e-4)
-DERIVATIVE_EQUALITY = ByPrecision(1e-4, 1e-2)  # the derivative refines by a Krylov method, which removes more
-DERIVATIVE_INEQUALITY = ByPrecision(1e-9, 1e-4)
+DERIVATIVE_INEQUALITY = ByPrecision(1e-9, 1e-4)  # the derivative refines by a Krylov method, which removes more
 DERIVATIVE_DEPENDENT = ByPrecision(1e-8, 1e-3)  # for dependent equalities, whose multipliers have no other bound
 
 # Regularisation of a variable, so that a singular matrix factors.
-JITTER = ByPrecision(16, 4)  # times eps and the diagonal entry
-PROXIMAL = ByPrecision(1e-13, 1e-6)
 WEAK_COST = ByPrecision(1e-9, 1e-4)  # beside the largest. Below it, the proximal term falls in proportion
 DERIVATIVE_SHIFT = ByPrecision(1e-11, 1e-5)
 LEAST_PAIR_RATIO = ByPrecision(1e-30, 1e-12)  # of a multiplier to its slack, so that a row's weight is finite
+
+
+class Regularisation(NamedTuple):
+    """The amounts that depend on how a KKT solver treats the equalities."""
+
+    exact_equalities: bool
+    equality: ByPrecision
+    convex_equality: ByPrecision
+    derivative_equality: ByPrecision
+    proximal: ByPrecision  # of a variable in a convex step
+    pivot: ByPrecision  # of a variable in any other factor
+    jitter: ByPrecision  # of each pivot there, times eps and its terms
+
+
+# A Schur complement makes the equalities exact, so they can take much, and they stiffen the variables first.
+WITH_SCHUR_COMPLEMENT = Regularisation(
+    exact_equalities=True,
+    equality=ByPrecision(1e-6, 3e-3),
+    convex_equality=ByPrecision(1.0, 1.0),
+    derivative_equality=ByPrecision(1e-4, 1e-2),
+    proximal=ByPrecision(1e-13, 1e-6),
+    pivot=ByPrecision(0.0, 0.0),
+    jitter=ByPrecision(16, 4),
+)
+# In a fixed order, any pivot may be little but its regularisation, and only refinement removes that.
+WITH_STATIC_PIVOTS = Regularisation(
+    exact_equalities=False,
+    equality=ByPrecision(1e-9, 1e-5),
+    convex_equality=ByPrecision(1e-10, 1e-5),
+    derivative_equality=ByPrecision(1e-9, 1e-4),
+    proximal=ByPrecision(1e-11, 1e-5),
+    pivot=ByPrecision(1e-9, 1e-5),
+    jitter=ByPrecision(1, 1),
+)

@@ -79,6 +79,10 @@ class Block(Protocol):
         """The number of entries."""
 
     @property
+    def count(self) -> int:
+        """The number of cones."""
+
+    @property
     def rank(self) -> int:
         """The number of eigenvalues."""
 

@@ -46,6 +46,10 @@ class Nonnegative:
     needs: ClassVar[Needs] = Needs()
 
     @property
+    def count(self) -> int:
+        return self.size
+
+    @property
     def rank(self) -> int:
         return self.size
 

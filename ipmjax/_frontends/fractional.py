@@ -42,14 +42,14 @@ def solve_linear_fractional(
 
     The status is `UNBOUNDED` also when the ratio nears its least value only as x goes to infinity.
     """
-    problem, layout = state_matrices("c", dict(c=c, d=d, e=e, f=f, G=G, h=h, A=A, b=b, lb=lb, ub=ub), None)
+    problem, layout = state_matrices("c", dict(c=c, d=d, e=e, f=f, G=G, h=h, A=A, b=b, lb=lb, ub=ub))
     rest = []
     for name, value, size in (("d", d, 1), ("e", e, len(problem.q)), ("f", f, 1)):
         rest.append(cast(as_vector(name, as_real(name, value)), problem.q.dtype))
         if len(rest[-1]) != size:
             raise ValueError(f"{name} has {len(rest[-1])} entries, expected {size}")
     numerator, denominator = jnp.concatenate([problem.q, rest[0]]), jnp.concatenate(rest[1:])
-    solution = _solve(problem, numerator, denominator, read_tol(tol, problem.q), layout, max_steps, smoothing)
+    solution = _solve(problem.dense(), numerator, denominator, read_tol(tol, problem.q), layout, max_steps, smoothing)
     return raise_on_failure(solution) if throw else solution
 
 

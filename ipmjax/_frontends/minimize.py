@@ -5,10 +5,8 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._analysis.modes import Domain
 from ipmjax._analysis.traced import trace, trace_varying
 from ipmjax._backend.guard import guarded
 from ipmjax._backend.jaxprs import without_constants
@@ -20,7 +18,7 @@ from ipmjax._inputs.trees import read_bounds, read_point
 from ipmjax._iteration.method import Method
 from ipmjax._problems.functions import FunctionProblem
 from ipmjax._solution import Duals, Solution
-from ipmjax._solve import solve
+from ipmjax._solve import solve, solve_with_kinks
 
 
 def minimize(
@@ -41,6 +39,7 @@ def minimize(
     verbose: bool = False,
     throw: bool = False,
     has_aux: bool = False,
+    lift: bool = True,
 ) -> Solution:
     """Minimises `f(x, *args)` under constraints, as a differentiable function of `args`, closures and bounds.
 
@@ -62,12 +61,15 @@ def minimize(
         verbose: Print a table of the steps.
         throw: Raise unless the solve succeeds.
         has_aux: `f` returns `(value, aux)`. `Solution.aux` is then `aux` at the solution.
+        lift: Replace `abs`, `max`, `min` and norms by hidden variables wherever that is exact.
     """
     check_flag("has_aux", has_aux)
+    check_flag("lift", lift)
     value = (lambda *arguments: call_with_aux("f", f, *arguments)[0]) if has_aux else f
     problem, x, layout = state_problem(value, x0, args, ineq, eq, bounds, soc, psd)
     options = Options(method, tol, max_steps, warm_start, smoothing, history, verbose, throw)
-    solution = solve(problem, x, layout, options)
+    origin = f, ineq, eq, soc, psd, args
+    solution = solve_with_kinks(problem, x, layout, options, origin) if lift else solve(problem, x, layout, options)
     return dataclasses.replace(solution, aux=_aux_at(solution, f, args)) if has_aux else solution
 
 
@@ -103,8 +105,4 @@ def state_problem(
     objective = lambda x: call_scalar("f", f, x.dtype, shape.unflatten(x), *args)
     build = lambda x: (trace(objective, (f, args), x), trace(constraints, (functions, args), x))
     traced, x = trace_varying(build, x, (lower, upper))
-    problem = FunctionProblem(layouts[-1].rows, lower, upper, *traced)
-    if any(function.program.completed for function in traced):
-        domain = Domain(*problem.box(x), typical=jnp.abs(x))
-        problem = FunctionProblem(problem.rows, lower, upper, *(function.within(domain) for function in traced))
-    return problem, x, layouts[-1]
+    return FunctionProblem.of(layouts[-1].rows, lower, upper, *traced, x), x, layouts[-1]

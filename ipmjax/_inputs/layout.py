@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ipmjax._backend.indexing import sum_at, take
 from ipmjax._cones import semidefinite
 from ipmjax._cones.interface import Block
 from ipmjax._cones.nonnegative import Nonnegative
 from ipmjax._cones.second_order import SecondOrder
 from ipmjax._inputs.trees import Shape, flatten
+from ipmjax._problems.lifted import user_rows
 from ipmjax._rows import Rows
 from ipmjax._solution import Duals
 
@@ -125,3 +127,24 @@ class TreeLayout:
 
     def flatten_duals(self, duals: Duals, dtype: np.dtype) -> Array:
         return self.pack(duals, dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class LiftedLayout:
+    """Hides the variables and rows that lifting adds."""
+
+    layout: Layout
+    written: Rows
+    lifted: Rows
+
+    def unflatten_x(self, x: Array) -> Any:
+        return self.layout.unflatten_x(x[: self.written.variables])
+
+    def unflatten_duals(self, dual: Array) -> Duals:
+        return self.layout.unflatten_duals(take(dual, user_rows(self.written, self.lifted)))
+
+    def flatten_x(self, x: Any, dtype: np.dtype) -> Array:
+        return jnp.pad(self.layout.flatten_x(x, dtype), (0, self.lifted.variables - self.written.variables))
+
+    def flatten_duals(self, duals: Duals, dtype: np.dtype) -> Array:
+        return sum_at(self.lifted.size, user_rows(self.written, self.lifted), self.layout.flatten_duals(duals, dtype))

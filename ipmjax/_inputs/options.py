@@ -19,8 +19,6 @@ from ipmjax._iteration.method import Method
 from ipmjax._problems.problem import Problem
 from ipmjax._solution import Solution
 
-_COPIES = 4  # of the matrices that are alive at once
-
 
 class Options(NamedTuple):
     """The options as the user gave them."""
@@ -37,18 +35,6 @@ class Options(NamedTuple):
 
 def read_tol(tol: Any, like: Array) -> Array:
     return read_scalar("tol", precision.DEFAULT_TOL(like) if tol is None else tol, like.dtype, positive=True)
-
-
-def check_memory(entries: int, variables: int, dtype: np.dtype, method: Method) -> None:
-    needed = _COPIES * entries * np.dtype(dtype).itemsize
-    if needed > method.memory_limit:
-        raise ValueError(
-            f"This problem, with {variables:,} variables, needs about {needed / 2**30:,.3g} GiB of memory for its "
-            f"dense matrices, over the limit of {method.memory_limit / 2**30:,.3g} GiB. Use solve_trajectory if it "
-            'has stages, vmap if it splits into small problems, or method=PrimalDual(hessian="lbfgs") if it has '
-            "few constraints other than bounds and JAX can differentiate its functions twice; or raise the "
-            f"limit with method={type(method).__name__}(memory_limit=bytes)"
-        )
 
 
 def check_precision(dtype: np.dtype) -> None:

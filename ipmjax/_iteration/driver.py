@@ -14,6 +14,7 @@ from ipmjax._backend.linalg import finite_or_zero
 from ipmjax._iteration.accuracy import Scales
 from ipmjax._iteration.method import RUNNING, Method, Progress, Ray, Request, first_status
 from ipmjax._iteration.verdict import Measured, measure, verdict
+from ipmjax._problems.linear_solver import describe_linear_solver
 from ipmjax._problems.problem import Point, Problem
 from ipmjax._solution import History, Residuals, Status
 
@@ -37,6 +38,29 @@ class Outcome(NamedTuple):
     mu: Array
     ray: Ray | None
     history: History | None
+
+    @staticmethod
+    def blank(settings: Settings, problem: Problem, request: Request) -> "Outcome":
+        """Zeros, to start a loop of solves that give no certificate."""
+        x, zero, rows = request.x, jnp.zeros_like(request.tol), jnp.zeros(problem.rows.size, request.x.dtype)
+        residuals = Residuals(zero, zero, zero)
+        return Outcome(
+            point=Point(x, rows, rows),
+            scales=Scales(x, zero),
+            objective=zero,
+            residuals=residuals,
+            status=jnp.int32(0),
+            steps=jnp.int32(0),
+            mu=zero,
+            ray=None,
+            history=_blank_history(settings, x),
+        )
+
+
+def _blank_history(settings: Settings, x: Array) -> History | None:
+    column = lambda *shape: jnp.full((settings.max_steps, *shape), jnp.nan, x.dtype)
+    residuals = Residuals(column(), column(), column())
+    return History(column(len(x)), column(), residuals, column(), column()) if settings.history else None
 
 
 def run(settings: Settings, problem: Problem, request: Request) -> Outcome:
@@ -67,15 +91,13 @@ def run_one(settings: Settings, problem: Problem, request: Request) -> Outcome:
         progress = carry[0].progress
         return (progress.status == RUNNING) & (progress.steps < settings.max_steps)
 
+    if settings.verbose:
+        jax.debug.callback(functools.partial(print, describe_linear_solver(problem)))
     state = method.first_state()
     state = state._replace(
         progress=state.progress._replace(status=_status_before_steps(problem, request, state.progress))
     )
-    history = None
-    if settings.history:
-        blank = lambda leaf: jnp.full((settings.max_steps, *leaf.shape), jnp.nan, leaf.dtype)
-        history = jax.tree.map(blank, jax.eval_shape(lambda: _history_row(describe(state), state.progress)))
-    state, history = while_loop(running, advance, (state, history))
+    state, history = while_loop(running, advance, (state, _blank_history(settings, request.x)))
 
     measured, progress = describe(state), state.progress
     status, ray = verdict(problem, method.activity, request, progress, measured, method.ray(state))

@@ -11,21 +11,11 @@ from jax import Array, lax
 
 from ipmjax._backend import precision
 from ipmjax._backend.control import all_finite, repeat
-from ipmjax._backend.linalg import (
-    add_diagonal,
-    cholesky,
-    diagonal_of,
-    finite_or_zero,
-    geometric_mean,
-    largest,
-    positive_or,
-    row_sums,
-)
+from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
 from ipmjax._backend.precision import eps, rounding
 from ipmjax._iteration.accuracy import Allowance, local_scales, pair_share
 from ipmjax._iteration.method import Answer, Request, first_status
-from ipmjax._kkt.dense import Dense
-from ipmjax._kkt.matrices import Jacobian
+from ipmjax._kkt.matrices import ConstraintMatrix, ExplicitHessian, Jacobian
 from ipmjax._kkt.system import Step, System
 from ipmjax._problems.problem import Point, Problem
 from ipmjax._solution import Status
@@ -39,7 +29,7 @@ _SIZE_FLOOR = 1e-2  # equilibrated variables share their rounding errors, so non
 
 def require_quadratic(problem: Problem, name: str) -> None:
     objective, constraints = problem.degrees
-    if not problem.is_dense:
+    if problem.has_stages:
         raise ValueError(f"method={name}() does not take trajectory problems: use PrimalDual()")
     if objective > 2 or constraints > 1:
         culprit = "f is not provably quadratic" if objective > 2 else "a constraint is not provably affine"
@@ -71,7 +61,7 @@ class Equilibrated:
         self.on, self.free, self.cones = self.activity
         jacobian = problem.jacobian(origin)
         hessian = problem.hessian(origin, jnp.ones_like(objective), None)
-        assert isinstance(jacobian, Dense) and isinstance(hessian, Dense)
+        assert isinstance(hessian, ExplicitHessian)
         # XLA would spend seconds folding constant matrices at compile time.
         hessian, jacobian = lax.optimization_barrier((hessian, jacobian))
         h, q = jnp.where(self.on, problem.with_bounds(origin, general), 0), jnp.where(self.free, q, 0 * q)
@@ -81,21 +71,20 @@ class Equilibrated:
         self.finite = all_finite(objective, q, h, hessian.row_sizes(), jacobian.row_sizes())
 
         # Only P and J decide these, so a batch that shares them also shares this work.
-        P, J = hessian.entries, jacobian.entries
-        d, general_scale = self._ruiz(P, J)
-        self.jacobian = Jacobian(Dense(general_scale[:, None] * J * d[None]), rows)
-        self.convex = jnp.array(True) if problem.degrees[0] <= 1 else _is_semidefinite(P, d)
-        P = hessian.scale_variables(d).entries
+        d, general_scale = self._ruiz(hessian, jacobian)
+        self.jacobian = Jacobian(jacobian.scale_rows(general_scale).scale_columns(d), rows)
+        self.convex = jnp.array(True) if problem.degrees[0] <= 1 else _is_semidefinite(hessian, d)
+        P = hessian.scale_variables(d)
 
         # A row of zeros has only its constant to be measured by.
         empty = self.cones.pool(jnp.max, self.jacobian.magnitudes().apply(jnp.ones_like(d))) == 0
-        row_scale, q, curvature = rows.extend(general_scale, 1 / d, 1 / d), d * q, jnp.abs(diagonal_of(P))
+        row_scale, q, curvature = rows.extend(general_scale, 1 / d, 1 / d), d * q, jnp.abs(P.diagonal())
         size, self.least_size = self._overall_size(jnp.where(empty, 0, row_scale * h), q, curvature)
         self.column_scale = size * d
         self.row_scale = jnp.where(empty, 1 / positive_or(self.cones.pool(jnp.max, jnp.abs(h)), 1), row_scale / size)
         slope = positive_or(jnp.maximum(size * largest(curvature), largest(q)), 1 / size)
         self.objective_scale = 1 / slope / size
-        self.hessian, self.curvature = Dense(size / slope * P), size / slope * curvature
+        self.hessian, self.curvature = P.map(lambda entries: size / slope * entries), size / slope * curvature
         self.q, self.h = q / slope, self.row_scale * h
         self.target_mu = request.target * self.objective_scale
 
@@ -111,7 +100,7 @@ class Equilibrated:
         least = jnp.clip(jnp.minimum(smallest(real), to_minimum) / size, _WIDEST_SCALE**-2, 1)
         return size, least
 
-    def _ruiz(self, P: Array, J: Array) -> tuple[Array, Array]:
+    def _ruiz(self, P: ExplicitHessian, J: ConstraintMatrix) -> tuple[Array, Array]:
         """Column and row scales that bring the length of each to about 1."""
         rows = self.rows
 
@@ -120,19 +109,19 @@ class Equilibrated:
             return positive_or(sizes[: rows.general], 1)
 
         # Equal curvatures are a start that follows each variable's unit exactly.
-        diagonal = diagonal_of(P)
+        diagonal = P.diagonal()
         diagonal = jnp.where(diagonal > _DUST * largest(diagonal), diagonal, 0)
         start = lax.rsqrt(positive_or(diagonal / positive_or(geometric_mean(diagonal), 1), 1))
-        P, J = start[:, None] * P * start[None], J * start[None]
-        first = pooled(row_sums(jnp.abs(J)))
-        P, J = (P / positive_or(largest(diagonal_of(P)), 1)) ** 2, (J / first[:, None]) ** 2
+        P, J = P.scale_variables(start), J.scale_columns(start)
+        first, steepest = pooled(J.row_sizes()), positive_or(largest(P.diagonal()), 1)
+        P, J = P.map(lambda entries: (entries / steepest) ** 2), J.scale_rows(1 / first).map(jnp.square)
 
         def improve(squares: Array) -> Array:
-            lengths = squares * ((1 / pooled(J @ squares)) @ J + P @ squares)
+            lengths = squares * (J.apply_transposed(1 / pooled(J.apply(squares))) + P.apply(squares))
             return jnp.clip(squares / jnp.sqrt(positive_or(lengths, 1)), _WIDEST_SCALE**-2, _WIDEST_SCALE**2)
 
-        squares = repeat(_RUIZ_PASSES, improve, jnp.ones(rows.variables, P.dtype))
-        return start * jnp.sqrt(squares), 1 / (first * jnp.sqrt(pooled(J @ squares)))
+        squares = repeat(_RUIZ_PASSES, improve, jnp.ones_like(start))
+        return start * jnp.sqrt(squares), 1 / (first * jnp.sqrt(pooled(J.apply(squares))))
 
     def first_status(self, convex: Array) -> Array:
         return first_status(
@@ -178,8 +167,10 @@ class Equilibrated:
         sizes, scale = scales = local_scales(u, gradient, force, self.curvature, self.least_size, _SIZE_FLOOR)
 
         row_size = cones.pool(jnp.max, jnp.maximum(jnp.abs(self.h), jnp.abs(slack)))
-        row_terms = cones.pool(jnp.max, self.jacobian.magnitudes().apply(sizes))
-        primal_allowed = tol * jnp.maximum(jnp.minimum(1, positive_or(row_terms, 1)), row_size) + noise * row_terms
+        terms = lambda sizes: cones.pool(jnp.max, self.jacobian.magnitudes().apply(sizes))
+        # A huge coefficient on a variable near 0 must not excuse the rest of its row.
+        resolved = terms(jnp.maximum(jnp.abs(u), precision.RESOLVED_SHARE(u) * sizes))
+        primal_allowed = tol * jnp.maximum(jnp.minimum(1, positive_or(resolved, 1)), row_size) + noise * terms(sizes)
         dual_terms = jnp.maximum(largest(dual[: self.rows.general]), jnp.abs(q) + self._curvature_terms(sizes))
         dual_terms = self.jacobian.add_bounds(dual_terms, dual, 1)
         dual_allowed = tol * jnp.maximum(force, scale / sizes) + precision.CONVEX_DUAL_ROUNDING(q) * noise * dual_terms
@@ -216,8 +207,7 @@ class Equilibrated:
         ), Allowance(scales, dual_allowed, primal_allowed)
 
 
-def _is_semidefinite(P: Array, units: Array) -> Array:
+def _is_semidefinite(P: ExplicitHessian, units: Array) -> Array:
     """Allows each entry an error in its sixth digit, as in data that was printed and read back."""
-    magnitudes = jnp.abs(P)
-    dust = 10 * eps(P) * positive_or(largest(row_sums(magnitudes)), 1)
-    return cholesky(add_diagonal(P, _PRINTING_ERROR * (magnitudes @ units) / units + dust)).succeeded
+    dust = 10 * eps(units) * positive_or(largest(P.row_sizes()), 1)
+    return P.add_diagonal(_PRINTING_ERROR * P.magnitudes().apply(units) / units + dust).is_positive_definite()

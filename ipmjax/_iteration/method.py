@@ -2,13 +2,15 @@
 
 import abc
 import numbers
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._iteration.accuracy import Allowance
+from ipmjax._problems.lifted import Limits
+from ipmjax._problems.linear_solver import with_linear_solver
 from ipmjax._problems.problem import Activity, Point, Problem
 from ipmjax._solution import Status
 
@@ -81,9 +83,13 @@ class Run(Protocol):
 
 
 class Method(eqx.Module):
-    """The base of every `method=`. `memory_limit` is the most bytes that one problem's matrices may take."""
+    """The base of every `method=`. `memory_limit` is the most bytes that one problem's matrices may take.
+
+    `linear_solver="auto"` takes dense or sparse matrices, whichever promises to be quicker.
+    """
 
     memory_limit: float = eqx.field(static=True, default=2**32, kw_only=True)
+    linear_solver: Literal["auto", "dense", "sparse"] = eqx.field(static=True, default="auto", kw_only=True)
 
     _takes_cones: ClassVar[bool] = False
 
@@ -92,11 +98,25 @@ class Method(eqx.Module):
         """Whether it can stop at `Request.mu`."""
         return False
 
+    @property
+    def _takes_sparse(self) -> bool:
+        return False
+
+    @property
+    def _lifting_limits(self) -> Limits:
+        return Limits(cones=self._takes_cones)
+
     def _step_limit(self, problem: Problem) -> int:
         return 500
 
     def __check_init__(self) -> None:
         check_setting("memory_limit", self.memory_limit, 0, float("inf"), closed=True)
+        check_choice("linear_solver", self.linear_solver, "auto", "dense", "sparse")
+        if self.linear_solver == "sparse" and not self._takes_sparse:
+            raise ValueError(
+                f'This {type(self).__name__} has no sparse path, so it refuses linear_solver="sparse": use '
+                'PredictorCorrector, or PrimalDual with hessian="exact"'
+            )
 
     def _check(self, problem: Problem) -> None:
         """Refuses, at trace time, a problem that this method cannot take."""
@@ -106,9 +126,10 @@ class Method(eqx.Module):
                 "use PrimalDual() or PredictorCorrector()"
             )
 
-    def _prepare(self, problem: Problem) -> Problem:
+    def _prepare(self, problem: Problem, like: Array) -> Problem:
         """The form of the problem that both the solve and its derivative use."""
-        return problem
+        choice = self.linear_solver if self._takes_sparse else "dense"
+        return with_linear_solver(problem, like, choice, self.memory_limit, type(self).__name__)
 
     @abc.abstractmethod
     def _bind(self, problem: Problem, request: Request) -> Run: ...

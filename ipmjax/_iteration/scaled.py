@@ -108,12 +108,13 @@ class Scaled:
     def system(self, hessian: Hessian, jacobian: Jacobian, weights: Array, scales: Scales) -> System:
         """Each row is regularised just enough that eliminating it leaves the Hessian's digits intact."""
         rows, like, sizes = self.rows, weights, scales.variables
-        relative = jnp.where(
-            rows.mask(rows.eq), precision.EQUALITY_REGULARISATION(like), precision.INEQUALITY_REGULARISATION(like)
-        )
-        lengths = jnp.maximum(jacobian.general.map(jnp.abs).apply(sizes) ** 2, eps(like) * jnp.min(sizes) ** 2)
-        stiffness = jnp.maximum(scales.objective, largest(sizes * hessian.magnitudes().apply(sizes)))
-        general = relative[: rows.general].astype(like.dtype) * lengths / stiffness
+        equality = jacobian.general.regularisation.equality(like)
+        relative = jnp.where(rows.mask(rows.eq), equality, precision.INEQUALITY_REGULARISATION(like))
+        magnitudes = jacobian.general.map(jnp.abs)
+        stiffness = jnp.maximum(scales.objective, sizes * hessian.magnitudes().apply(sizes))  # of each variable
+        compliance = magnitudes.apply(sizes) * magnitudes.apply(sizes / stiffness)
+        least = eps(like) * jnp.min(sizes) ** 2 / largest(stiffness)
+        general = relative[: rows.general].astype(like.dtype) * jnp.maximum(compliance, least)
         exact = jnp.full_like(self.lower, 1 / huge(like))
         system = System.masked(hessian, jacobian, weights, rows.extend(general, exact, exact), self.on, self.free)
         # A variable that nothing depends on must not pass for negative curvature.

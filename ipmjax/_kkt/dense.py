@@ -49,7 +49,10 @@ class Dense(ConstraintMatrix, ExplicitHessian):
     def add_diagonal(self, diagonal: Array) -> "Dense":
         return Dense(add_diagonal(self.entries, diagonal))
 
-    def rotate(self, rotation: Callable[[Array], Array]) -> "Dense":
+    def is_positive_definite(self) -> Array:
+        return cholesky(self.entries).succeeded
+
+    def rotate(self, rotation: Callable[[Array], Array], rows: Rows) -> "Dense":
         return Dense(jax.vmap(rotation, in_axes=1, out_axes=1)(self.entries))
 
     def factor_with(

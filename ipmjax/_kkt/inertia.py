@@ -44,8 +44,8 @@ def convexify(
 
     Dependent equalities get `dependent_weight`, since their multipliers would otherwise have no bound.
     """
-    rows, like = system.jacobian.rows, system.diagonal
-    jitter = jnp.asarray(precision.JITTER(like) * eps(like), like.dtype)
+    rows, like, own = system.jacobian.rows, system.diagonal, system.jacobian.general.regularisation
+    jitter = jnp.asarray(own.jitter(like) * eps(like), like.dtype)
     first_shift = jnp.where(last_shift > 0, jnp.maximum(last_shift / _DECAY, eps(like) ** 2), _FIRST_SHIFT)
     growth = jnp.where(last_shift > 0, _GROWTH, _FIRST_GROWTH).astype(like.dtype)
 
@@ -59,7 +59,7 @@ def convexify(
 
     def attempt(last: _Attempt) -> _Attempt:
         shift = last.next_shift
-        factor = modified(shift, last.dependent).factor(jitter)
+        factor = modified(shift, last.dependent).factor(jitter, own.pivot(like) * unit)
         found = factor.succeeded & jnp.any(factor.dependent) & ~jnp.any(last.dependent)
         raised = jnp.maximum(growth * shift, first_shift)
         return _Attempt(

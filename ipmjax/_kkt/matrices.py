@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend.linalg import finite_or_zero
+from ipmjax._backend.precision import WITH_SCHUR_COMPLEMENT, Regularisation
 from ipmjax._rows import Rows
 
 
@@ -69,6 +70,10 @@ class ExplicitHessian(Hessian):
     @abc.abstractmethod
     def add_diagonal(self, diagonal: Array) -> Self: ...
 
+    def is_positive_definite(self) -> Array:
+        """Only the convex methods ask."""
+        raise NotImplementedError
+
 
 class Factor(Protocol):
     @property
@@ -85,6 +90,8 @@ class Factor(Protocol):
 class ConstraintMatrix(Matrix):
     """The Jacobian of the rows that are not bounds. Its type picks the KKT solver."""
 
+    regularisation: ClassVar[Regularisation] = WITH_SCHUR_COMPLEMENT
+
     @abc.abstractmethod
     def apply_transposed(self, vector: Array) -> Array: ...
 
@@ -94,7 +101,7 @@ class ConstraintMatrix(Matrix):
     @abc.abstractmethod
     def scale_columns(self, factors: Array) -> Self: ...
 
-    def rotate(self, rotation: Callable[[Array], Array]) -> Self:
+    def rotate(self, rotation: Callable[[Array], Array], rows: Rows) -> Self:
         """Applies `rotation` to every column. Only problems with cones need it."""
         raise TypeError(f"{type(self).__name__} does not take cones")
 
@@ -130,7 +137,7 @@ class Jacobian(eqx.Module):
         return self.add_bounds(self.general.apply_transposed(vector[: self.rows.general]), vector, self.upper_sign)
 
     def rotate(self, rotation: Callable[[Array], Array]) -> "Jacobian":
-        return Jacobian(self.general.rotate(rotation), self.rows) if self.rows.cones else self
+        return Jacobian(self.general.rotate(rotation, self.rows), self.rows) if self.rows.cones else self
 
     def magnitudes(self) -> "Jacobian":
         return Jacobian(self.general.map(jnp.abs), self.rows, 1)

@@ -12,7 +12,7 @@ from jax import Array
 
 from ipmjax._backend import precision
 from ipmjax._backend.control import all_finite, select
-from ipmjax._backend.linalg import add_diagonal, cholesky, largest
+from ipmjax._backend.linalg import largest
 from ipmjax._backend.precision import eps, huge
 from ipmjax._iteration.accuracy import Allowance
 from ipmjax._iteration.equilibrated import Equilibrated, require_quadratic
@@ -70,8 +70,7 @@ class _Run:
             # An interior-point solution's multipliers are never quite 0.
             chosen = dual > jnp.sqrt(warm.mu * data.objective_scale)
         working = jnp.where(cones.paired, chosen, data.on)
-        P = data.hessian.entries
-        convex = cholesky(add_diagonal(P, ~data.free - 10 * eps(P) * jnp.diagonal(P))).succeeded
+        convex = data.hessian.add_diagonal(~data.free - 10 * eps(x) * data.hessian.diagonal()).is_positive_definite()
         progress = Progress.first(data.first_status(convex), jnp.zeros_like(self.request.tol))
         point = Point(x, jnp.zeros_like(dual), jnp.where(working, dual, 0))
         return _State(

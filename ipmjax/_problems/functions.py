@@ -1,18 +1,33 @@
 """A problem stated as JAX functions, with dense derivatives by autodiff."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._analysis.modes import Domain
 from ipmjax._analysis.traced import Traced
 from ipmjax._backend.jacobians import hessian_of, jacobian_by_shape
 from ipmjax._kkt.dense import Dense
 from ipmjax._problems.problem import Problem
+from ipmjax._rows import Rows
 
 
 class FunctionProblem(Problem):
     objective: Traced
     constraints: Traced
+
+    @staticmethod
+    def of(
+        rows: Rows, lower: Any, upper: Any, objective: Traced, constraints: Traced, start: Array
+    ) -> "FunctionProblem":
+        problem = FunctionProblem(rows, lower, upper, objective, constraints)
+        if problem.has_hessian_products:
+            return problem
+        domain = Domain(*problem.box(start), typical=jnp.abs(start))
+        return FunctionProblem(rows, lower, upper, objective.within(domain), constraints.within(domain))
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         return self.objective(x), self.constraints(x)
@@ -27,12 +42,12 @@ class FunctionProblem(Problem):
         rest = lambda x: bounds @ self.with_bounds(x, general[:0])
         return jax.grad(lambda x: self.objective(x) - self.constraints.weighted(general, x) - rest(x))(x)
 
-    def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> Dense:
-        def lagrangian(x: Array) -> Array:
-            value = self.objective.weighted(objective_weight, x)
-            return value if dual is None or self.constraints.degree <= 1 else value - self.constraints.weighted(dual, x)
+    def lagrangian(self, objective_weight: Array, dual: Array | None, x: Array) -> Array:
+        value = self.objective.weighted(objective_weight, x)
+        return value if dual is None or self.constraints.degree <= 1 else value - self.constraints.weighted(dual, x)
 
-        return Dense(hessian_of(lagrangian, x))
+    def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> Dense:
+        return Dense(hessian_of(functools.partial(self.lagrangian, objective_weight, dual), x))
 
     @property
     def has_hessian_products(self) -> bool:

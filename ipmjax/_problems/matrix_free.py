@@ -1,5 +1,6 @@
 """Another problem, whose Hessian is only ever multiplied by vectors."""
 
+import functools
 from typing import ClassVar, Self
 
 import jax
@@ -26,10 +27,7 @@ class HessianProduct(Hessian):
     is_stored: ClassVar[bool] = False
 
     def apply(self, vector: Array) -> Array:
-        def lagrangian(x: Array) -> Array:
-            objective, rows = self.problem.evaluate(x)
-            return self.objective_weight * objective - (0 if self.dual is None else self.dual @ rows)
-
+        lagrangian = functools.partial(self.problem.lagrangian, self.objective_weight, self.dual)
         return finite_or_zero(directional(jax.grad(lagrangian), self.x, vector))
 
     def finite(self) -> Self:
@@ -64,6 +62,8 @@ class HessianProduct(Hessian):
 class MatrixFreeProblem(Problem):
     original: Problem
 
+    solver_name: ClassVar[str] = "low-rank"
+
     @staticmethod
     def of(problem: Problem) -> "MatrixFreeProblem":
         return MatrixFreeProblem(problem.rows, problem.lower, problem.upper, problem)
@@ -76,6 +76,9 @@ class MatrixFreeProblem(Problem):
 
     def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> HessianProduct:
         return HessianProduct(self.original, x, objective_weight, dual)
+
+    def dense(self) -> "MatrixFreeProblem":
+        return MatrixFreeProblem.of(self.original.dense())
 
     def share_sizes(self, sizes: Array) -> Array:
         """A quasi-Newton step depends on the units, and the start of one weight among many says nothing of its size."""

@@ -12,6 +12,7 @@ from ipmjax._backend.control import gate_constants
 from ipmjax._backend.sharding import typed_like
 from ipmjax._cones.product import Cones
 from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
+from ipmjax._kkt.sparse.pattern import Patterns
 from ipmjax._rows import Rows
 
 INFINITY = 1e20  # a bound or a constraint value of this size counts as infinite
@@ -40,7 +41,8 @@ class Problem(eqx.Module):
     lower: Array | None
     upper: Array | None
 
-    is_dense: ClassVar[bool] = True
+    has_stages: ClassVar[bool] = False
+    solver_name: ClassVar[str] = "dense"
 
     @abc.abstractmethod
     def evaluate(self, x: Array) -> tuple[Array, Array]:
@@ -52,6 +54,16 @@ class Problem(eqx.Module):
     @abc.abstractmethod
     def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> Hessian:
         """Of objective_weight * f - dual'c, with one multiplier for each row that is not a bound, if any."""
+
+    def lagrangian(self, objective_weight: Array, dual: Array | None, x: Array) -> Array:
+        """The function whose Hessian that is. Affine terms may be left out."""
+        objective, general = self.evaluate(x)
+        return objective_weight * objective - (0 if dual is None else dual @ general)
+
+    @property
+    def patterns(self) -> Patterns | None:
+        """Those of its matrices, if they are sparse."""
+        return None
 
     @property
     def degrees(self) -> tuple[float, float]:
@@ -68,6 +80,10 @@ class Problem(eqx.Module):
         """The number of entries in the Hessian, the Jacobian and the Schur complement."""
         rows = self.rows
         return rows.variables * (rows.variables + rows.general) + rows.equalities**2
+
+    def dense(self) -> "Problem":
+        """With any sparse data as arrays."""
+        return self
 
     def share_sizes(self, sizes: Array) -> Array:
         """Gives one size to variables that must have the same unit. A size of 0 is unknown."""

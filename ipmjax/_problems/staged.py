@@ -29,7 +29,8 @@ class StagedProblem(Problem):
     initial_state: Array
     sizes: Sizes
 
-    is_dense: ClassVar[bool] = False
+    has_stages: ClassVar[bool] = True
+    solver_name: ClassVar[str] = "stage-wise"
 
     def _split(self, x: Array) -> tuple[Array, Array, Array]:
         stages, last = split_stages(x, self.sizes.states, self.sizes.states + self.sizes.controls)

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from ipmjax._backend.batching import rules
-from ipmjax._backend.batching.listing import Listing
 from ipmjax._backend.batching.rules import Value
-from ipmjax._backend.jaxprs import all_equations, is_standard, opened, reached
+from ipmjax._backend.jaxprs import all_equations, called_program, is_standard, reached, scan_counts
+from ipmjax._backend.listing import Listing
 from ipmjax._backend.unstable import bind
 
 REGISTER = 8  # lanes come in multiples of this
@@ -63,9 +63,9 @@ class _Interpreter:
         self.size, self.serial = size, itertools.count()
 
     def run(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
-        listing = Listing(program)
+        listing = Listing(program, _inlined, rules.SIMPLE.__contains__)
         known = dict(enumerate(inputs)) | {number: Value(c, False) for number, c in listing.constants.items()}
-        for equation, operands, outputs in listing.lines:
+        for equation, operands, outputs, _ in listing.lines:
             for number, value in zip(outputs, self._apply(equation, [known[k] for k in operands]), strict=True):
                 known[number] = _shared_by(listing.readers[number], value, equation.primitive.name)
         return [known[number] for number in listing.outputs]
@@ -104,11 +104,8 @@ class _Interpreter:
 
     def _scan(self, equation: Any, values: list[Value]) -> list[Value]:
         body = equation.params["jaxpr"]
-        # Inputs are constants, carries, then stacks; outputs are carries, then stacks. Only stacks change rank.
-        unstacked = lambda outer, inner: sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-        carried = unstacked(equation.outvars, opened(body).outvars)
-        end = unstacked(equation.invars, opened(body).invars)
-        start, flags = end - carried, [value.batched for value in values]
+        (start, end), flags = scan_counts(equation), [value.batched for value in values]
+        carried = end - start
         while flags[start:end] != (grown := list(map(max, flags[start:end], reached(body, flags)))):
             flags[start:end] = grown
         output_flags = flags[start:end]
@@ -125,6 +122,10 @@ class _Interpreter:
         how = {key: equation.params[key] for key in ("length", "reverse", "unroll")}
         carry, stacks = lax.scan(advance, as_carry(values[start:]), [value.array for value in values[end:]], **how)
         return list(map(Value, [*carry, *stacks], output_flags))
+
+
+def _inlined(equation: Any) -> Any:
+    return called_program(equation) if equation.primitive.name in ("jit", "custom_jvp_call") else None
 
 
 def _shared_by(readers: int, value: Value, maker: str) -> Value:

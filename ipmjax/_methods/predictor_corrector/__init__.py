@@ -10,7 +10,6 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from ipmjax._backend.control import select
-from ipmjax._backend.control import when as when
 from ipmjax._iteration.equilibrated import Equilibrated, require_quadratic
 from ipmjax._iteration.method import Answer, Method, Progress, Ray, Request
 from ipmjax._methods.predictor_corrector.checkpoints import review
@@ -27,6 +26,7 @@ class PredictorCorrector(Method):
     """
 
     _takes_cones: ClassVar[bool] = True
+    _takes_sparse: ClassVar[bool] = True
     _follows_central_path: ClassVar[bool] = True
 
     def _check(self, problem: Problem) -> None:

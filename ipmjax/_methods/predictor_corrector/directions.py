@@ -29,10 +29,13 @@ def factorise(
     data: Equilibrated, jacobian: Jacobian, weights: Array, balance: Array, factor: Array | float = 1, boost: float = 1
 ) -> tuple[System, Factor]:
     """`balance` is the size of the variables over that of the multipliers, which is the unit of a weight."""
-    rows, like = data.rows, weights
-    relative = jnp.where(rows.mask(rows.eq), 1, factor * precision.CONVEX_REGULARISATION(like)).astype(like.dtype)
+    rows, like, own = data.rows, weights, jacobian.general.regularisation
+    equality = own.convex_equality(like) * (1 if own.exact_equalities else factor)
+    relative = jnp.where(rows.mask(rows.eq), equality, factor * precision.CONVEX_REGULARISATION(like)).astype(
+        like.dtype
+    )
     system = data.system(jacobian, weights, jnp.where(rows.mask(rows.bounds), 1 / huge(like), relative * balance))
-    proximal = boost * precision.PROXIMAL(like) / balance
+    proximal = boost * own.proximal(like) / balance
 
     def attempt(last: tuple[Factor, Array]) -> tuple[Factor, Array]:
         return system.factor(4 * eps(like) * last[1], proximal * last[1]), _RETRY_GROWTH * last[1]

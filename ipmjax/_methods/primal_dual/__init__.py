@@ -8,6 +8,7 @@ from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import Array
 
 from ipmjax._iteration.method import Answer, Method, Request, check_choice, check_setting
 from ipmjax._iteration.scaled import DerivativeSizes
@@ -18,11 +19,13 @@ from ipmjax._methods.primal_dual.directions import Newton
 from ipmjax._methods.primal_dual.hessians import ExactHessian, LimitedMemory
 from ipmjax._methods.primal_dual.search import LineSearch
 from ipmjax._methods.primal_dual.state import State
+from ipmjax._problems.lifted import Limits
 from ipmjax._problems.matrix_free import MatrixFreeProblem
 from ipmjax._problems.problem import Problem
 
 # An objective that is small beside the barrier keeps the first steps from the boundary and its local minima.
 _SIZES = DerivativeSizes(objective=0.3, rows=30.0)
+_LBFGS_ROWS = 500  # that lifting may add, since each is stored as a dense vector
 _LBFGS_STEPS = 5000  # its steps are cheap, and it converges only linearly
 
 
@@ -44,12 +47,20 @@ class PrimalDual(Method):
         check_setting("initial_mu", self.initial_mu, 0, float("inf"))
         check_choice("hessian", self.hessian, "exact", "lbfgs")
 
-    def _prepare(self, problem: Problem) -> Problem:
+    @property
+    def _takes_sparse(self) -> bool:
+        return self.hessian == "exact"
+
+    @property
+    def _lifting_limits(self) -> Limits:
+        return Limits() if self.hessian == "exact" else Limits(rows=_LBFGS_ROWS)
+
+    def _prepare(self, problem: Problem, like: Array) -> Problem:
         if self.hessian == "exact":
-            return problem
-        if not problem.is_dense:
+            return super()._prepare(problem, like)
+        if problem.has_stages:
             raise ValueError('hessian="lbfgs" does not take trajectory problems, whose Hessian is small already')
-        return MatrixFreeProblem.of(problem)
+        return super()._prepare(MatrixFreeProblem.of(problem), like)
 
     def _step_limit(self, problem: Problem) -> int:
         return super()._step_limit(problem) if self.hessian == "exact" else _LBFGS_STEPS

@@ -2,29 +2,28 @@
 
 import collections
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ipmjax._backend.batching.rules import SIMPLE
 from ipmjax._backend.jaxprs import opened
 from ipmjax._backend.unstable import is_literal
-
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 class Line(NamedTuple):
     equation: Any
     inputs: list[int]
     outputs: list[int]
+    origin: Any  # the outermost call that it is in, or else the equation
 
 
 class Listing:
-    """Values are numbered, the program's inputs first. The program must have no effects."""
+    """Values are numbered, the program's inputs first."""
 
-    def __init__(self, program: Any) -> None:
-        count = len(opened(program).invars)
+    def __init__(self, program: Any, inlined: Callable[[Any], Any], merged: Callable[[str], bool]) -> None:
+        """`inlined` gives the program that stands for an equation, or `None`. `merged` names cheap operations."""
+        count, self._inlined, self._merged = len(opened(program).invars), inlined, merged
         self.constants: dict[int, Any] = {}
         self._numbers = itertools.count(count)
         self._seen: dict[Hashable, list[int]] = {}
@@ -34,7 +33,7 @@ class Listing:
         self.readers = collections.Counter(self.outputs)
         self.lines: collections.deque[Line] = collections.deque()
         for line in reversed(self._every_line):
-            if any(number in self.readers for number in line.outputs):
+            if line.equation.effects or any(number in self.readers for number in line.outputs):
                 self.readers.update(set(line.inputs))
                 self.lines.appendleft(line)
 
@@ -48,23 +47,24 @@ class Listing:
             self._seen[key] = [self._constant(atom.val)]
         return self._seen[key][0]
 
-    def _inline(self, program: Any, inputs: Sequence[int]) -> list[int]:
+    def _inline(self, program: Any, inputs: Sequence[int], origin: Any = None) -> list[int]:
         jaxpr = opened(program)
         numbers = dict(zip(jaxpr.invars, inputs, strict=True))
         numbers.update(zip(jaxpr.constvars, map(self._constant, getattr(program, "consts", ())), strict=True))
         number = lambda atom: self._literal(atom) if is_literal(atom) else numbers[atom]
         for equation in jaxpr.eqns:
-            numbers.update(zip(equation.outvars, self._add(equation, list(map(number, equation.invars))), strict=True))
+            results = self._add(equation, list(map(number, equation.invars)), origin or equation)
+            numbers.update(zip(equation.outvars, results, strict=True))
         return list(map(number, jaxpr.outvars))
 
-    def _add(self, equation: Any, inputs: list[int]) -> list[int]:
+    def _add(self, equation: Any, inputs: list[int], origin: Any) -> list[int]:
         name = equation.primitive.name
-        if name in _CALLS:
-            return self._inline(equation.params[_CALLS[name]], inputs)
+        if (body := self._inlined(equation)) is not None:
+            return self._inline(body, inputs, origin)
         if name == "select_n" and len(set(inputs[1:])) == 1:
             return inputs[1:2]
-        key = (name, *inputs, *equation.params.items()) if name in SIMPLE else object()
+        key = (name, *inputs, *equation.params.items()) if self._merged(name) else object()
         if key not in self._seen:
             self._seen[key] = [next(self._numbers) for _ in equation.outvars]
-            self._every_line.append(Line(equation, inputs, self._seen[key]))
+            self._every_line.append(Line(equation, inputs, self._seen[key], origin))
         return self._seen[key]

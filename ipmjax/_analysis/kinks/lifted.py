@@ -1,0 +1,100 @@
+"""Evaluates a function with variables in place of the kinks that are lifted."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ipmjax._analysis.kinks.graph import Graph, Kink, Read, may_have_kinks
+from ipmjax._analysis.kinks.pressure import Lift
+from ipmjax._backend.indexing import set_at, take
+from ipmjax._backend.jaxprs import is_inexact, opened
+from ipmjax._backend.listing import Line
+from ipmjax._backend.unstable import bind, is_jaxpr
+from ipmjax._kkt.inertia import irregular
+
+
+class Evaluation(NamedTuple):
+    outputs: list[Array]
+    inequalities: list[Array]
+    cones: list[Array]
+    read: Read
+
+
+def evaluate(
+    graph: Graph, inputs: Sequence[Any], lifts: Sequence[Lift] = (), variables: Any = None, enabled: Array | None = None
+) -> Evaluation:
+    """With `enabled`, an entry that is not lifted at run time is as written. Without, it must have no effect."""
+    written = dict(enumerate(inputs)) | graph.constants
+    changed: dict[int, Any] = {}
+    read = lambda number: changed[number] if number in changed else written[number]
+    kinks, found = {kink.result: kink for kink in graph.kinks}, Evaluation([], [], [], read)
+    edges = itertools.pairwise([0, *itertools.accumulate(len(lift.entries) for lift in lifts)])
+    own = {lift.kink.result: (lift, variables[a:b]) for lift, (a, b) in zip(lifts, edges, strict=True) if b > a}
+    for line in graph.lines:
+        first = line.outputs[0] if line.outputs else None
+        written.update(zip(line.outputs, _apply(graph, line, kinks.get(first), written.__getitem__), strict=True))
+        # A test or a stopped gradient sees the true value.
+        if first in graph.moving and not changed.keys().isdisjoint(graph.operands(line)):
+            changed.update(zip(line.outputs, _apply(graph, line, kinks.get(first), read), strict=True))
+        if first in own:
+            changed[first] = _replace(*own[first], enabled, found)
+    return found._replace(outputs=list(map(read, graph.outputs)))
+
+
+def _replace(lift: Lift, variables: Array, enabled: Array | None, found: Evaluation) -> Array:
+    """The kink's value. Adds its rows to `found`."""
+    kink, on = lift.kink, lift.on
+    whole = len(lift.entries) == lift.left.size
+    chosen = lambda values: values if whole else take(values, lift.entries)
+    value, candidates = jnp.ravel(found.read(kink.result)), chosen(kink.candidates(found.read))
+    if enabled is not None:
+        on = jnp.broadcast_to(enabled if on is None else enabled & on, variables.shape)
+    if kink.is_norm:
+        rows, idle = jnp.concatenate([variables[:, None], candidates], axis=1), np.eye(1, candidates.shape[1] + 1)
+    else:
+        rows, idle = kink.sign * (variables[:, None] - candidates), np.full((1, 1), np.inf)
+    rows = rows if on is None else jnp.where(on[:, None], rows, idle.astype(rows.dtype))
+    (found.cones if kink.is_norm else found.inequalities).append(rows)
+    if on is not None:
+        variables = jnp.where(on, variables, 0 if enabled is None else chosen(value))
+    variables = variables.astype(value.dtype)
+    if not whole:
+        variables = set_at(value if enabled is not None else jnp.zeros_like(value), lift.entries, variables)
+    return variables.reshape(kink.shape)
+
+
+def _apply(graph: Graph, line: Line, kink: Kink | None, read: Read) -> list[Any]:
+    equation, operands = line.equation, list(map(read, graph.operands(line)))
+    if line.outputs and line.outputs[0] in graph.aliases:
+        return [jnp.broadcast_to(operands[0], equation.outvars[0].aval.shape)]
+    if kink and kink.is_norm:
+        return [_one_sided_norm(operands[0], kink.candidates(read))]
+    moving = not graph.moving.isdisjoint(line.inputs) and equation.primitive.name in ("scan", "while", "cond")
+    return bind(equation, *operands, **{key: _with_safe_norms(p) for key, p in equation.params.items() if moving})
+
+
+def _one_sided_norm(squares: Array, terms: Array) -> Array:
+    """At 0, where JAX's derivative is NaN, it has the slope that it has beside 0 in a fixed direction."""
+    direction = irregular(terms[0])
+    slope = (terms @ (direction / jnp.sqrt(direction @ direction))).reshape(squares.shape).astype(squares.dtype)
+    at_zero = squares == 0
+    return jnp.where(at_zero, slope - lax.stop_gradient(slope), jnp.sqrt(jnp.where(at_zero, 1, squares)))
+
+
+def _with_safe_norms(setting: Any) -> Any:
+    """A loop's body or a branch. Nothing in one is lifted."""
+    if isinstance(setting, tuple) and all(map(is_jaxpr, setting)):
+        return tuple(map(_with_safe_norms, setting))
+    if not is_jaxpr(setting) or not may_have_kinks(setting):
+        return setting
+    graph, avals = inner_graph(setting), [variable.aval for variable in opened(setting).invars]
+    return jax.make_jaxpr(lambda *inputs: evaluate(graph, inputs).outputs)(*avals)
+
+
+def inner_graph(program: Any) -> Graph:
+    return Graph(program, [is_inexact(variable.aval) for variable in opened(program).invars])

@@ -1,0 +1,212 @@
+"""Which kinks can be lifted.
+
+Replacing max(a, b) by t >= a, t >= b is exact where the problem presses t down: some output gets worse as t rises,
+and none gets better. So pressure is carried back from the outputs, entry by entry, through monotone operations.
+"""
+
+import functools
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ipmjax._analysis.kinks.graph import Graph, Kink
+from ipmjax._backend.jaxprs import INDEX_OPERANDS, MOVES
+from ipmjax._backend.listing import Line
+from ipmjax._backend.unstable import bind, is_traced
+
+# Strictly. Under one that levels off, as tanh does, the barrier would push t to infinity.
+_RISING = {
+    "exp",
+    "exp2",
+    "expm1",
+    "log",
+    "log1p",
+    "sqrt",
+    "cbrt",
+    "sinh",
+    "asinh",
+    "convert_element_type",
+    "copy",
+    "copy_p",
+}
+_ADDING = MOVES | {"add", "add_any", "reduce_sum", "cumsum", "reduce_window_sum"}
+_PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
+
+
+class Pressure(NamedTuple):
+    """Flags for each entry of a value. The first two are traced if a weight's sign is."""
+
+    down: Any  # the problem gains as it falls
+    up: Any
+    blocked: Any  # it reaches an equality, a cone or an operation that is not monotone
+
+    def joined(self, other: "Pressure") -> "Pressure":
+        return Pressure(*(a | b for a, b in zip(self, other, strict=True)))
+
+    @property
+    def reversed(self) -> "Pressure":
+        return Pressure(self.up, self.down, self.blocked)
+
+    @property
+    def any(self) -> Any:
+        return self.down | self.up | self.blocked
+
+
+class Lift(NamedTuple):
+    """What becomes of a kink. Arrays of flags are flat."""
+
+    kink: Kink
+    entries: np.ndarray  # those that get a variable
+    on: Any  # whether each of those is lifted, or `None` if all are whatever the traced values
+    left: Any  # whether each entry of the kink still has an effect as it was written
+
+
+def choose_lifts(graph: Graph, outputs: Pressure, liftable: Callable[[Kink], bool]) -> list[Lift]:
+    """For a function with one output. Kinks that are smooth as they are used are not listed."""
+    with jax.ensure_compile_time_eval():
+        lifts = _Pass(graph, {kink.result for kink in graph.kinks if not liftable(kink)}).run(outputs)
+        kept = {graph.crease(lift.kink) for lift in lifts if not len(lift.entries) and may_be_set(lift.left)}
+        # Such as max(x, 0) + log1p(exp(-abs(x))), whose kinks cancel.
+        twins = {lift.kink.result for lift in lifts if graph.crease(lift.kink) in kept}
+        again = any(len(lift.entries) and lift.kink.result in twins for lift in lifts)
+        return _Pass(graph, twins).run(outputs) if again else lifts
+
+
+class _Pass:
+    def __init__(self, graph: Graph, refused: Collection[int]) -> None:
+        self.graph, self.refused = graph, refused
+        self.kinks = {kink.result: kink for kink in graph.kinks}
+        self.after_kinks = set(self.kinks)
+        for line in graph.lines:
+            if not self.after_kinks.isdisjoint(graph.operands(line)):
+                self.after_kinks.update(graph.moving.intersection(line.outputs))
+
+    def run(self, outputs: Pressure) -> list[Lift]:
+        graph, lifts = self.graph, []
+        known = {graph.outputs[0]: outputs}
+        for line in reversed(graph.lines):
+            if self.after_kinks.isdisjoint(line.outputs) or known.keys().isdisjoint(line.outputs):
+                continue
+            results = [
+                known.get(n, _none(v.aval.shape)) for n, v in zip(line.outputs, line.equation.outvars, strict=True)
+            ]
+            wanted = [n for n in dict.fromkeys(graph.operands(line)) if n in self.after_kinks]
+            if (kink := self.kinks.get(line.outputs[0])) and (wanted or not graph.is_smoothed(kink)):
+                lift, results[0] = self._lift(kink, results[0])
+                lifts.append(lift)
+            for number in wanted:
+                pressure = self._carry_back(line, results, number)
+                known[number] = known[number].joined(pressure) if number in known else pressure
+        return lifts[::-1]
+
+    def _lift(self, kink: Kink, pressure: Pressure) -> tuple[Lift, Pressure]:
+        """Gives the pressure that passes through too. Under a kink that stays, a variable could float freely."""
+        towards, away, blocked = pressure if kink.sign > 0 else pressure.reversed
+        blocked = blocked | (kink.result in self.refused)
+        on = towards & ~away & ~blocked
+        possible = ~blocked if is_traced(on) else on
+        entries = np.arange(possible.size) if is_traced(possible) else np.flatnonzero(possible)
+        left = pressure.any & ~on
+        lift = Lift(kink, entries, jnp.ravel(on)[entries] if is_traced(on) else None, jnp.ravel(left))
+        return lift, Pressure(pressure.down | left, pressure.up | left, blocked)
+
+    def _carry_back(self, line: Line, results: list[Pressure], number: int) -> Pressure:
+        graph, name, inputs, result = self.graph, line.equation.primitive.name, line.inputs, results[0]
+        shape = graph.makers[number].equation.outvars[graph.makers[number].outputs.index(number)].aval.shape
+        others = [n for n in inputs if n != number]
+        entrywise = lambda pressure: Pressure(*(_spread_back(flags, shape) for flags in pressure))
+        transposed = functools.partial(self._transposed, line, number)
+        conditions = inputs[:1] if name == "select_n" else inputs[INDEX_OPERANDS.get(name, slice(0))]
+
+        if line.outputs[0] in graph.aliases or name in _RISING or name in ("max", "min"):
+            return entrywise(result)
+        if name in ("reduce_max", "reduce_min"):
+            return Pressure(
+                *(jnp.broadcast_to(jnp.expand_dims(f, line.equation.params["axes"]), shape) for f in result)
+            )
+        if name == "neg" or name == "sub":
+            signed = [result, result.reversed][name == "neg" :]
+            return entrywise(
+                functools.reduce(Pressure.joined, [p for n, p in zip(inputs, signed, strict=True) if n == number])
+            )
+        if (graph.power(line) or 0) > 0 or (name == "dot_general" and not others):
+            if number in graph.nonnegative or graph.power(line) == 1:
+                return Pressure(*map(transposed, zip(*results, strict=True))) if name == "dot_general" else result
+        elif all(map(graph.is_fixed, conditions)):
+            if (name in _PRODUCTS or (name == "div" and inputs[0] == number)) and all(map(graph.is_fixed, others)):
+                return self._weighted(transposed, result)
+            if name not in _PRODUCTS and name != "scatter-sub" and (name in _ADDING or conditions):
+                return Pressure(*map(transposed, zip(*results, strict=True)))
+        same_entries = len(results) == 1 and name in _ENTRYWISE
+        reached = lambda flags: (
+            _spread_back(flags[0], shape) if same_entries else jnp.full(shape, any(map(may_be_set, flags)))
+        )
+        return _none(shape)._replace(blocked=reached([jnp.asarray(_concrete(each.any)) for each in results]))
+
+    def _weighted(self, transposed: Callable[..., Any], result: Pressure) -> Pressure:
+        rising, falling = (lambda flags, sign=sign: transposed([flags], lambda w: sign * w > 0) for sign in (1, -1))
+        blocked = transposed([result.blocked], lambda weights: _concrete(weights != 0))
+        return Pressure(rising(result.down) | falling(result.up), rising(result.up) | falling(result.down), blocked)
+
+    def _transposed(self, line: Line, number: int, flags: Any, passes: Callable[[Any], Any] | None = None) -> Any:
+        """Which entries of an operand reach the flagged ones, through the weights that `passes`."""
+        equation, graph = line.equation, self.graph
+        if not any(map(may_be_set, flags)):
+            return _none(equation.invars[line.inputs.index(number)].aval.shape).down
+
+        def operand(n: int, aval: Any) -> Any:
+            if not jnp.issubdtype(aval.dtype, jnp.floating):
+                return graph.fixed(n)
+            return (
+                jnp.asarray(passes(graph.fixed(n)), aval.dtype)
+                if passes and n != number
+                else jnp.ones(aval.shape, aval.dtype)
+            )
+
+        operands = [operand(n, atom.aval) for n, atom in zip(line.inputs, equation.invars, strict=True)]
+
+        def apply(value: Any) -> list[Any]:
+            given = [value if n == number else other for n, other in zip(line.inputs, operands, strict=True)]
+            return [given[0] * given[1]] if equation.primitive.name == "div" else bind(equation, *given)
+
+        results, pullback = jax.vjp(apply, operands[line.inputs.index(number)])
+        return pullback([jnp.asarray(f, r.dtype) for f, r in zip(flags, results, strict=True)])[0] > 0
+
+
+_ENTRYWISE = {
+    "mul",
+    "div",
+    "square",
+    "integer_pow",
+    "pow",
+    "abs",
+    "select_n",
+    "tanh",
+    "logistic",
+    "sin",
+    "cos",
+    "rsqrt",
+}
+
+
+def _none(shape: tuple[int, ...]) -> Pressure:
+    return Pressure(*[np.zeros(shape, bool)] * 3)
+
+
+def may_be_set(flags: Any) -> bool:
+    return is_traced(flags) or bool(np.any(flags))
+
+
+def _concrete(flags: Any) -> Any:
+    """A traced flag may be set."""
+    return np.ones(flags.shape, bool) if is_traced(flags) else flags
+
+
+def _spread_back(flags: Any, shape: tuple[int, ...]) -> Any:
+    """Undoes broadcasting."""
+    if flags.shape == shape:
+        return flags
+    return flags.any(tuple(k for k, length in enumerate(shape) if length == 1), keepdims=True) if shape else flags.any()

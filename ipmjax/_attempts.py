@@ -1,0 +1,172 @@
+"""Solves a problem with kinks, by as many of these attempts as it needs.
+
+1. If the lifted problem is a convex QP or cone program, by `PredictorCorrector`.
+2. The lifted problem, by the general method.
+3. If that fails, the problem as it was written, which serves when no kink is in the way.
+4. From either side of a solution that lies on a kink that is not lifted, since one side may lead further down.
+"""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ipmjax._analysis.traced import hoist
+from ipmjax._backend.control import repeat, select, while_loop
+from ipmjax._backend.indexing import take
+from ipmjax._backend.linalg import finite_or_zero, largest, positive_or
+from ipmjax._backend.precision import rounding
+from ipmjax._iteration.driver import Outcome, Settings, run
+from ipmjax._iteration.method import Request, WarmStart
+from ipmjax._kkt.inertia import irregular
+from ipmjax._methods.predictor_corrector import PredictorCorrector
+from ipmjax._problems.lifted import Kinks, switched, user_rows
+from ipmjax._problems.problem import Problem
+from ipmjax._solution import Status, keeps_derivatives
+
+_PROBE_LENGTH = 10  # times sqrt(tol), in the variables' sizes
+_MOST_DESCENTS = 8
+_GAP_ALLOWANCE = 10  # times the duality gap
+_LOOSENESS = 100  # times tol. An extra row is met relative to its terms, which may be larger than its variable
+_MULTIPLIER_STEPS = 30
+
+
+class _Next(enum.IntEnum):
+    LIFTED = 0
+    AS_WRITTEN = 1
+    ONE_SIDE = 2
+    OTHER_SIDE = 3
+    DONE = 4
+
+
+class Attempts(NamedTuple):
+    outcome: Outcome
+    enabled: Array  # whether its kinks were lifted
+    next: Array
+    descents: Array
+
+
+def attempt(settings: Settings, problem: Problem, kinks: Kinks, request: Request, only_convex: bool) -> Attempts:
+    """With `only_convex`, an objective that is not convex ends the solve."""
+    problem, kinks, request = lax.stop_gradient((problem, kinks, request))
+    lifts = len(kinks.signs) > 0
+    request = _completed(request, problem, kinks) if lifts else request
+
+    def solve(enabled: Array, request: Request) -> Outcome:
+        form = hoist(switched(problem, enabled) if lifts else problem)
+        outcome = run(settings, form, request)._replace(ray=None)
+        return _checked(outcome, form, kinks, request) if lifts else outcome
+
+    def advance(last: Attempts) -> Attempts:
+        best, probing = last.outcome, last.next >= int(_Next.ONE_SIDE)
+        enabled = jnp.where(probing, last.enabled, last.next == int(_Next.LIFTED))
+        side = jnp.where(last.next == int(_Next.ONE_SIDE), 1, -1)
+        warm = request.warm or WarmStart(best.point.dual, best.mu, jnp.array(False))
+        beside = best.point.x + side * _probe(best, request), WarmStart(best.point.dual, best.mu, probing)
+        x, warm = select(probing, beside, (request.x, warm))
+        found = solve(enabled, request._replace(x=x, warm=warm, wanted=last.next != int(_Next.DONE)))._replace(
+            ray=best.ray
+        )
+
+        usable = keeps_derivatives(found.status)
+        lower = probing & _is_lower(found, best, request)
+        taken = lower | (last.next == int(_Next.LIFTED)) | (usable & ~probing)
+        after_success = jnp.where(_on_a_kink(found, kinks, enabled, request), int(_Next.ONE_SIDE), int(_Next.DONE))
+        after_failure = jnp.where((last.next == int(_Next.LIFTED)) & lifts, int(_Next.AS_WRITTEN), int(_Next.DONE))
+        upcoming = jnp.where(probing & ~lower, last.next + 1, jnp.where(usable, after_success, after_failure))
+        endless = (last.descents >= _MOST_DESCENTS) & lower & (upcoming != int(_Next.DONE))
+        found = found._replace(status=jnp.where(endless, int(Status.STALLED), found.status))
+        upcoming = jnp.where(endless, int(_Next.DONE), upcoming).astype(jnp.int32)
+        return Attempts(*select(taken, (found, enabled), (best, last.enabled)), upcoming, last.descents + lower)
+
+    first, settled = Outcome.blank(settings, problem, request), jnp.array(False)
+    if kinks.convex is not None:
+        convex, quickly = hoist(kinks.convex), settings._replace(method=PredictorCorrector())
+        first = _checked(run(quickly, convex, request._replace(wanted=kinks.is_convex)), convex, kinks, request)
+        undecided = [Status.STALLED, Status.NONFINITE, *[Status.NOT_CONVEX] * (not only_convex)]
+        settled = kinks.is_convex & jnp.all(first.status != np.array(undecided, np.int32))
+    upcoming = jnp.where(settled, int(_Next.DONE), int(_Next.LIFTED)).astype(jnp.int32)
+    initial = Attempts(first, jnp.array(True), upcoming, jnp.int32(0))
+    return while_loop(lambda last: last.next != int(_Next.DONE), advance, initial)
+
+
+def _completed(request: Request, problem: Problem, kinks: Kinks) -> Request:
+    """A start says nothing of the extra variables and multipliers, so they are fitted to it."""
+    x = request.x[: kinks.written.rows.variables]
+    point = jnp.concatenate([x, finite_or_zero(kinks.first_variables(jnp.clip(x, *kinks.written.box(x))))])
+    warm = request.warm and request.warm._replace(dual=_fitted(request.warm.dual, point, problem, kinks, request.tol))
+    return request._replace(x=point, warm=warm)
+
+
+def _fitted(dual: Array, point: Array, problem: Problem, kinks: Kinks, tol: Array) -> Array:
+    """Least squares by conjugate gradients, for the multipliers of the extra rows that are active."""
+    rows, point = problem.rows, jnp.clip(point, *problem.box(point))
+    extra = ~rows.mask(user_rows(kinks.written.rows, rows))[: rows.general]
+    values = problem.evaluate(point)[1]
+    active = (values <= jnp.sqrt(tol) * largest(finite_or_zero(extra * values))) | (
+        np.arange(rows.general) < rows.eq.start
+    )
+    jacobian = problem.jacobian(point).scale_rows((extra & active).astype(point.dtype))
+
+    def improve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        found, residual, direction, last_error = state
+        slope = jacobian.apply(residual)
+        direction = slope + slope @ slope / positive_or(last_error, jnp.inf) * direction
+        image = jacobian.apply_transposed(direction)
+        length = image @ residual / positive_or(image @ image, jnp.inf)
+        return found + length * direction, residual - length * image, direction, slope @ slope
+
+    zero, imbalance = jnp.zeros_like(values), problem.lagrangian_gradient(point, dual)
+    found = repeat(_MULTIPLIER_STEPS, improve, (zero, imbalance, zero, jnp.zeros_like(tol)))[0]
+    return dual + jnp.pad(finite_or_zero(found), (0, rows.size - rows.general))
+
+
+def _checked(outcome: Outcome, lifted: Problem, kinks: Kinks, request: Request) -> Outcome:
+    """Measures it on the user's own functions. They may be worse by what a slight move of t makes of the lifted ones."""
+    written, point = kinks.written, outcome.point.x
+    x, own = point[: written.rows.variables], user_rows(written.rows, lifted.rows)
+    move = _LOOSENESS * request.tol * outcome.scales.variables * jnp.pad(kinks.signs, (len(x), 0))
+    (found, worse), (rows, worse_rows) = jax.vmap(lifted.values)(jnp.stack([point, point + move]))
+    objective, values = written.values(x)
+    rows, worse_rows = take(rows, own), take(worse_rows, own)
+    agrees = jnp.abs(objective - found) <= jnp.abs(worse - found) + _doubt(outcome, request)
+    agrees &= jnp.all((values >= jnp.minimum(0, worse_rows)) | ~(worse_rows < rows))
+    margin = written.activity(x, values).cones.margin(values)
+    history = outcome.history
+    if history is not None:
+        objectives = jax.vmap(written.objective)(history.x[:, : len(x)])
+        history = dataclasses.replace(history, objective=objectives + 0 * history.objective)
+    return outcome._replace(
+        objective=objective,
+        residuals=dataclasses.replace(outcome.residuals, primal=jnp.maximum(largest(values[written.rows.eq]), -margin)),
+        status=jnp.where(keeps_derivatives(outcome.status) & ~agrees, int(Status.STALLED), outcome.status),
+        history=history,
+    )
+
+
+def _doubt(outcome: Outcome, request: Request) -> Array:
+    """How far a solution's objective may be from the least."""
+    gap = jnp.abs(outcome.point.slack @ outcome.point.dual) + request.tol * outcome.scales.objective
+    return _GAP_ALLOWANCE * gap + rounding(gap) * jnp.abs(outcome.objective)
+
+
+def _probe(outcome: Outcome, request: Request) -> Array:
+    return _PROBE_LENGTH * jnp.sqrt(request.tol) * outcome.scales.variables * irregular(request.x)
+
+
+def _on_a_kink(outcome: Outcome, kinks: Kinks, enabled: Array, request: Request) -> Array:
+    """Whether a probe to one side or the other would cross a kink that is not lifted."""
+    sides = np.array([[0], [1], [-1]], request.x.dtype)
+    points = outcome.point.x + sides * _probe(outcome, request)
+    here, *beside = jax.vmap(switched(kinks.gaps, enabled))(points)
+    return jnp.any(here < jnp.fmax(*(jnp.abs(gaps - here) for gaps in beside)))
+
+
+def _is_lower(found: Outcome, best: Outcome, request: Request) -> Array:
+    """A probe that ends in failure may still show that `best` is no minimum."""
+    feasible = keeps_derivatives(found.status) | (found.residuals.primal <= best.residuals.primal)
+    return feasible & (found.objective < best.objective - _doubt(best, request))

@@ -1,0 +1,193 @@
+"""A problem with kinks, restated in (x, t): each liftable kink is a variable t with rows that keep it above the kink.
+
+The extra cones follow the user's cones, the extra inequalities the user's inequalities, and t follows x.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ipmjax._analysis.kinks.graph import Graph, Kink, may_have_kinks
+from ipmjax._analysis.kinks.lifted import evaluate, inner_graph
+from ipmjax._analysis.kinks.pressure import Lift, Pressure, choose_lifts, may_be_set
+from ipmjax._analysis.traced import Traced, map_traced, trace
+from ipmjax._backend.control import solver_settings
+from ipmjax._backend.jaxprs import all_equations, touches_state
+from ipmjax._backend.sharding import typed_like
+from ipmjax._backend.unstable import inner_jaxprs, is_traced
+from ipmjax._cones.second_order import SecondOrder
+from ipmjax._problems.functions import FunctionProblem
+from ipmjax._problems.problem import Problem
+from ipmjax._rows import Rows
+
+T = TypeVar("T")
+
+
+class Limits(NamedTuple):
+    """What a method can take."""
+
+    cones: bool = True
+    rows: float = float("inf")
+
+
+class Kinks(eqx.Module):
+    """What a solve needs beside the lifted problem."""
+
+    written: FunctionProblem  # in x alone
+    first_variables: Traced  # x -> t
+    signs: Array  # of the way in which each t leaves its kink behind
+    gaps: Traced  # (x, t) -> how far each kink that is not lifted is from its corner
+    convex: Problem | None  # a QP or a cone program, which is the lifted problem if `is_convex`
+    is_convex: Array
+
+
+class Lifted(NamedTuple):
+    problem: FunctionProblem
+    kinks: Kinks | None  # `None` if no kink is lifted or can be watched
+    stubborn: tuple[str, ...]  # kinks that are not lifted, or may not be
+
+
+def switched(tree: T, enabled: Array) -> T:
+    """With every kink of a lifted problem as it was written, unless `enabled`."""
+    return map_traced(
+        lambda function: dataclasses.replace(function, constants=[enabled, *function.constants[1:]]), tree
+    )
+
+
+def user_rows(written: Rows, lifted: Rows) -> np.ndarray:
+    """Where each of the user's rows stands in the lifted problem."""
+    first = lambda part, count: part.start + np.arange(count)
+    return np.concatenate(
+        [
+            np.arange(written.eq.start),
+            first(lifted.eq, written.equalities + written.inequalities),
+            first(lifted.lower, written.has_lower * written.variables),
+            first(lifted.upper, written.has_upper * written.variables),
+        ]
+    ).astype(np.int32)
+
+
+@solver_settings()
+def lift(problem: FunctionProblem, x: Array, origin: Any, limits: Limits) -> Lifted:
+    """`origin` is the user's callables and arguments."""
+    functions = problem.objective, problem.constraints
+    stateful = any(
+        touches_state(equation) for function in functions for equation in all_equations(function.program.jaxpr)
+    )
+    if stateful or not any(may_have_kinks(function.program.jaxpr) for function in functions):
+        return Lifted(problem, None, ())
+    graphs = [Graph(function.closed(x), [True]) for function in functions]
+    inner = tuple(kink.description for graph in graphs for kink in _inner_kinks(graph))
+    if not inner and not any(graph.kinks or graph.has_squared_norm for graph in graphs):
+        return Lifted(problem, None, ())
+
+    is_inequality = problem.rows.mask(problem.rows.ineq)[: problem.rows.general]
+    pressures = (
+        Pressure(*np.array([True, False, False])),
+        Pressure(is_inequality & False, is_inequality, ~is_inequality),
+    )
+    choose = lambda allowed: [choose_lifts(*each, allowed) for each in zip(graphs, pressures, strict=True)]
+    lifting = _Lifting(problem, x, origin, graphs, choose(lambda kink: limits.cones or not kink.is_norm))
+    if 2 * lifting.count > limits.rows:
+        lifting = _Lifting(problem, x, origin, graphs, choose(lambda kink: False))
+    left = sorted((lift for lift in lifting.every if may_be_set(lift.left)), key=lambda lift: is_traced(lift.left))
+    stubborn = tuple(dict.fromkeys([*inner, *(lift.kink.description for lift in left)]))
+    written = lifting.written()
+    if not lifting.count and not left:
+        return Lifted(written, None, stubborn)
+    return Lifted(lifting.general() if lifting.count else written, lifting.kinks(written), stubborn)
+
+
+def _inner_kinks(graph: Graph) -> Iterator[Kink]:
+    for line in graph.lines:
+        if line.equation.primitive.name in ("scan", "while", "cond") and not graph.readers.keys().isdisjoint(
+            line.outputs
+        ):
+            for inner in map(inner_graph, filter(may_have_kinks, inner_jaxprs(line.equation))):
+                yield from inner.kinks
+                yield from _inner_kinks(inner)
+
+
+class _Lifting:
+    """Each list has the objective's entry and then the constraints'."""
+
+    def __init__(
+        self, problem: FunctionProblem, x: Array, origin: Any, graphs: list[Graph], lifts: list[list[Lift]]
+    ) -> None:
+        self.problem, self.x, self.origin, self.graphs, self.lifts = problem, x, origin, graphs, lifts
+        self.every = [*lifts[0], *lifts[1]]
+        self.edges = np.cumsum([len(x), *(sum(len(lift.entries) for lift in each) for each in lifts)]).tolist()
+        self.count = self.edges[-1] - len(x)
+        self.point, self.enabled = jnp.pad(x, (0, self.count)), typed_like(x, np.True_)
+
+    def _trace(self, function: Callable[..., Array], *examples: Any) -> Traced:
+        return trace(function, self.origin, *examples, held=len(examples) - 1, pruned=True)
+
+    def _evaluate(self, k: int, point: Array, enabled: Array | None) -> Any:
+        variables = point[self.edges[k] : self.edges[k + 1]]
+        return evaluate(self.graphs[k], [point[: len(self.x)]], self.lifts[k], variables, enabled)
+
+    def written(self) -> FunctionProblem:
+        functions = [
+            self._trace(lambda x, graph=graph: evaluate(graph, [x]).outputs[0], self.x) for graph in self.graphs
+        ]
+        return FunctionProblem.of(self.problem.rows, self.problem.lower, self.problem.upper, *functions, self.x)
+
+    def general(self) -> FunctionProblem:
+        return self._problem(self.enabled)
+
+    def _problem(self, *switch: Array) -> FunctionProblem:
+        own, found = self.problem.rows, []
+
+        def constraints(point: Array, enabled: Array | None = None) -> Array:
+            parts = [self._evaluate(k, point, enabled) for k in (0, 1)]
+            cones = sorted((cone for part in parts for cone in part.cones), key=lambda cone: cone.shape[1])
+            extra = [rows.ravel() for part in parts for rows in part.inequalities]
+            widths = sorted({cone.shape[1] for cone in cones})
+            blocks = (SecondOrder(sum(len(c) for c in cones if c.shape[1] == width), width) for width in widths)
+            more = dict(inequalities=own.inequalities + sum(map(len, extra)), cones=(*own.cones, *blocks))
+            found.append(dataclasses.replace(own, variables=len(point), **more))
+            before, after = jnp.split(parts[1].outputs[0], [own.eq.start])
+            return jnp.concatenate([before, *(cone.ravel() for cone in cones), after, *extra]).astype(point.dtype)
+
+        objective = lambda point, enabled=None: self._evaluate(0, point, enabled).outputs[0]
+        functions = [self._trace(function, self.point, *switch) for function in (objective, constraints)]
+        padded = lambda side, absent: None if side is None else jnp.pad(side, (0, self.count), constant_values=absent)
+        box = padded(self.problem.lower, -np.inf), padded(self.problem.upper, np.inf)
+        return FunctionProblem.of(found[-1], *box, *functions, self.point)
+
+    def kinks(self, written: FunctionProblem) -> Kinks:
+        def first_variables(x: Array) -> Array:
+            reads = [evaluate(graph, [x]).read for graph in self.graphs]
+            parts = [
+                jnp.ravel(read(lift.kink.result))[lift.entries]
+                for read, each in zip(reads, self.lifts, strict=True)
+                for lift in each
+            ]
+            return jnp.concatenate(parts).astype(x.dtype)
+
+        def gaps(point: Array, enabled: Array) -> Array:
+            parts = []
+            for k, lifts in enumerate(self.lifts):
+                read = self._evaluate(k, point, enabled).read
+                parts += [jnp.where(lift.left | ~enabled, lift.kink.gaps(read), 1) for lift in lifts]
+            return jnp.concatenate(parts)
+
+        with jax.ensure_compile_time_eval():
+            is_convex = ~jnp.any(jnp.array([jnp.any(lift.left) for lift in self.every]))
+        convex = self._problem() if self.count and may_be_set(is_convex) else None
+        signs = np.concatenate([np.full(len(lift.entries), lift.kink.sign, self.x.dtype) for lift in self.every])
+        return Kinks(
+            written=written,
+            first_variables=self._trace(first_variables, self.x),
+            signs=jnp.asarray(signs),
+            gaps=self._trace(gaps, self.point, self.enabled),
+            convex=convex if convex is not None and convex.degrees[0] <= 2 and convex.degrees[1] <= 1 else None,
+            is_convex=is_convex,
+        )

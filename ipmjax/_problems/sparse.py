@@ -1,0 +1,141 @@
+"""Another problem, with derivatives whose patterns are read from its functions."""
+
+import functools
+import hashlib
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from ipmjax._analysis.sparsity.colouring import colour_hessian, colour_jacobian
+from ipmjax._analysis.sparsity.dependence import dependence
+from ipmjax._analysis.sparsity.values import Value
+from ipmjax._backend.control import solver_settings
+from ipmjax._backend.jacobians import directional
+from ipmjax._backend.jaxprs import is_inexact
+from ipmjax._backend.unstable import constant_value, is_traced
+from ipmjax._kkt.sparse.matrix import Sparse, plan_for
+from ipmjax._kkt.sparse.pattern import Pattern, Patterns, TooDense, symmetric_closure
+from ipmjax._problems.problem import Problem
+from ipmjax._rows import Rows
+
+
+class SparseProblem(Problem):
+    original: Problem
+    found: Patterns = eqx.field(static=True)
+
+    @staticmethod
+    def of(problem: Problem, like: Array, most_entries: float) -> "SparseProblem":
+        return SparseProblem(
+            problem.rows, problem.lower, problem.upper, problem, _patterns(problem, like, most_entries)
+        )
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        return self.original.evaluate(x)
+
+    def lagrangian_gradient(self, x: Array, dual: Array) -> Array:
+        return self.original.lagrangian_gradient(x, dual)
+
+    def jacobian(self, x: Array) -> Sparse:
+        entries = colour_jacobian(self.found.jacobian).entries(lambda x: self.evaluate(x)[1], x)
+        return Sparse(entries, self.found.jacobian)
+
+    def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> Sparse:
+        gradient = jax.grad(functools.partial(self.original.lagrangian, objective_weight, dual))
+        return Sparse(colour_hessian(self.found.hessian).entries(gradient, x), self.found.hessian)
+
+    def share_sizes(self, sizes: Array) -> Array:
+        return self.original.share_sizes(sizes)
+
+    @property
+    def patterns(self) -> Patterns:
+        return self.found
+
+    @property
+    def degrees(self) -> tuple[float, float]:
+        return self.original.degrees
+
+    @property
+    def matrix_entries(self) -> int:
+        passes = colour_jacobian(self.found.jacobian).passes + colour_hessian(self.found.hessian).passes
+        return plan_for(self.found).size_in_entries + passes * sum(self.found.jacobian.shape)
+
+
+class _Finding(NamedTuple):
+    outcome: Patterns | TooDense
+    numbers: Hashable  # the constants' values, if more than their zeros was read
+
+
+@functools.lru_cache(maxsize=32)
+def _findings(key: Hashable) -> list[_Finding]:
+    """Holds the latest finding for problems with these operations, indices and zeros."""
+    return []
+
+
+def _patterns(problem: Problem, like: Array, most_entries: float) -> Patterns:
+    leaves, structure = jax.tree.flatten(
+        eqx.tree_at(lambda p: (p.lower, p.upper), problem, (None, None), is_leaf=_is_none)
+    )
+    values = list(map(_read, leaves))
+    floats = [value for value in values if value.is_known and is_inexact(value.aval)]
+    numbers = lambda: tuple(_digest(value.compute()) for value in floats)
+    outline = lambda v: (v.aval, v.is_known, _digest(v.array if v.is_known and not is_inexact(v.aval) else v.nonzero))
+    known = _findings((structure, tuple(map(outline, values)), jax.typeof(like), most_entries))
+    if not known or known[0].numbers not in (None, known[0].numbers and numbers()):
+        try:
+            outcome: Patterns | TooDense = _read_patterns(problem.rows, structure, values, like, most_entries)
+        except TooDense as error:
+            outcome = error.with_traceback(None)
+        known[:] = [_Finding(outcome, numbers() if any(value.was_read for value in floats) else None)]
+    if isinstance(known[0].outcome, TooDense):
+        raise TooDense(str(known[0].outcome), known[0].outcome.entries)
+    return known[0].outcome
+
+
+def _read(leaf: Any) -> Value:
+    """A single flag is a switch, which may be turned without a new plan."""
+    aval, known = jax.typeof(leaf), constant_value(leaf)
+    return Value(aval) if is_traced(known) or (aval.dtype == bool and not aval.shape) else Value.known(aval, known)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _digest(array: np.ndarray | None) -> Hashable:
+    return None if array is None else hashlib.blake2b(array.tobytes()).digest()
+
+
+@solver_settings()
+def _read_patterns(rows: Rows, structure: Any, values: list[Value], like: Array, most_entries: float) -> Patterns:
+    def of_rows(problem: Problem, x: Array, weights: Array) -> Array:
+        return problem.evaluate(x)[1]
+
+    def of_lagrangian(problem: Problem, x: Array, weights: Array) -> Array:
+        return jax.grad(functools.partial(problem.lagrangian, weights[0], weights[1:]))(x)
+
+    def pattern(function: Any) -> Any:
+        def derivative(direction: Array, x: Array, weights: Array, *leaves: Any) -> Array:
+            return directional(lambda x: function(structure.unflatten(leaves), x, weights), x, direction)
+
+        others = [Value(x), Value(x.update(shape=(1 + rows.general,))), *values]
+        return dependence(jax.make_jaxpr(derivative)(x, *(value.aval for value in others)), others, most_entries)
+
+    x = jax.typeof(like)
+    return Patterns(symmetric_closure(pattern(of_lagrangian)), _shared_by_cones(pattern(of_rows), rows, most_entries))
+
+
+def _shared_by_cones(jacobian: Any, rows: Rows, most_entries: float) -> Pattern:
+    """A cone's rows are rotated into one another, so each needs the columns of all."""
+    widths = [np.full(block.count, block.size // block.count) for block in rows.cones]
+    widths = np.concatenate([*widths, np.ones(rows.general - rows.eq.start, int)])
+    cone = np.repeat(np.arange(len(widths)), widths)
+    members = scipy.sparse.csr_array((np.ones(len(cone), bool), (cone, np.arange(len(cone)))), (len(widths), len(cone)))
+    shared = members @ jacobian
+    if (entries := widths @ np.diff(shared.indptr)) > most_entries:
+        raise TooDense("a wide cone links all its rows with all its variables", entries)
+    return Pattern.of(shared[cone])
