@@ -3,6 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
+from ipmjax._bridges.scipy import scipy_method
 from ipmjax._frontends.fractional import solve_linear_fractional
 from ipmjax._frontends.geometric import solve_gp
 from ipmjax._frontends.interior import central_path, find_interior
@@ -38,6 +39,7 @@ __all__ = [
     "find_interior",
     "minimize",
     "pareto_front",
+    "scipy_method",
     "shift_trajectory",
     "solve_gp",
     "solve_linear_fractional",
@@ -50,7 +52,7 @@ __all__ = [
 if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> _typing.Any:
-        """`ipmjax.plot` loads on first use, because matplotlib is optional."""
-        if name == "plot":
-            return _importlib.import_module("ipmjax.plot")
+        """These load on first use, because matplotlib and CVXPY are optional."""
+        if name in ("plot", "cvxpy"):
+            return _importlib.import_module(f"ipmjax.{name}")
         raise AttributeError(f"module 'ipmjax' has no attribute {name!r}")

@@ -19,8 +19,7 @@ from ipmjax._backend import precision
 from ipmjax._backend.batching.chunks import chunk_size, chunked
 from ipmjax._backend.control import all_finite, gate, solver_settings
 from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
-from ipmjax._backend.precision import eps, huge
-from ipmjax._cones.product import Frames
+from ipmjax._backend.precision import eps
 from ipmjax._iteration.accuracy import Scales
 from ipmjax._kkt.conjugate_gradients import conjugate_gradients
 from ipmjax._kkt.inertia import convexify
@@ -30,8 +29,6 @@ from ipmjax._kkt.system import Step, System
 from ipmjax._problems.problem import Point, Problem
 
 T = TypeVar("T")
-
-_DECISIVE_RATIO = 10
 
 
 class Anchor(NamedTuple):
@@ -62,7 +59,9 @@ def differentiable(
     constants = lax.stop_gradient(_Constants(problem, mu, point, scales))
     problem, mu = problem.gated(usable), gate(usable, mu)
     solution = _implicit(problem, mu, constants)
-    objective = _optimal_value(problem, solution) if mu is None else problem.evaluate(solution.primal)[0]
+    # The Lagrangian does not show how the value moves with mu, or with the shape of a cone.
+    enveloped = mu is None and problem.exponents is None
+    objective = _optimal_value(problem, solution) if enveloped else problem.evaluate(solution.primal)[0]
     return gate(usable, (solution.primal, solution.dual, objective))
 
 
@@ -163,8 +162,7 @@ def _conditions(problem: Problem, mu: Array | None, anchor: Anchor, solution: St
     cones = problem.activity_of(anchor.on, anchor.on).cones
     # Values come from the anchor and derivatives from the functions.
     slack = anchor.clean_slack + _moved(jnp.where(anchor.on, values, 0))
-    pairs = cones.product(slack, anchor.clean_dual + _moved(dual))
-    return Step(stationarity, pairs if mu is None else pairs - mu * cones.identity(pairs))
+    return Step(stationarity, cones.complementarity(slack, anchor.clean_dual + _moved(dual), mu))
 
 
 def _matrices(problem: Problem, x: Array, dual: Array, on: Array) -> tuple[Hessian, Jacobian]:
@@ -184,31 +182,15 @@ def _anchor(problem: Problem, mu: Array | None, point: Point, scales: Scales) ->
     slope = jnp.maximum(jnp.where(free, jnp.abs(gradient), 0), scales.objective / sizes)
     unit = jacobian.squares().apply(sizes / positive_or(jnp.maximum(hessian.magnitudes().apply(sizes), slope), 1))
     unit = positive_or(cones.pool(jnp.max, unit), 1)
-    frames = cones.decompose(slack - unit * dual)[1]
-    slacks, duals = (frames.eigenvalues(vector) for vector in (slack, unit * dual))
-    exact = jnp.array(True) if mu is None else mu == 0
-    active = exact & (_DECISIVE_RATIO * slacks < duals)
-    inactive = exact & (_DECISIVE_RATIO * duals <= slacks)
-    clean_slack = frames.assemble(jnp.where(active, 0, jnp.maximum(slacks, 1 / huge(x))))
-    clean_dual = frames.assemble(jnp.where(inactive, 0, duals)) / unit
+    clean_slack, clean_dual = cones.settle(slack, unit * dual, jnp.array(True) if mu is None else mu == 0)
 
     # An equality is an active row, and so is the bound that holds a fixed variable.
     held = jnp.asarray(rows.mask(rows.eq))
     if rows.has_lower and rows.has_upper:
         pushed_down = dual[rows.upper] > 0
         held |= rows.extend(jnp.zeros(rows.general, bool), ~free & ~pushed_down, ~free & pushed_down)
-    clean = cones.keep(clean_slack, (~held).astype(x.dtype)), cones.keep(clean_dual, held.astype(x.dtype))
+    clean = cones.keep(clean_slack, (~held).astype(x.dtype)), cones.keep(clean_dual / unit, held.astype(x.dtype))
     return Anchor(x, dual, *clean, on | held, Scales(sizes, scales.objective))
-
-
-def _linearised_pairs(problem: Problem, anchor: Anchor) -> tuple[Frames, Array, Array]:
-    """The frame and the diagonals a, b with d(c o z) = a dc + b dz."""
-    cones = problem.activity_of(anchor.on, anchor.on).cones
-    normalised = lambda vector: vector / positive_or(cones.pool(jnp.max, jnp.abs(vector)), 1)
-    # Slack and multiplier share eigenvectors, and order them oppositely.
-    frames = cones.decompose(normalised(anchor.clean_slack) - normalised(anchor.clean_dual))[1]
-    diagonal = lambda vector: frames.multiplication(jnp.maximum(frames.eigenvalues(vector), 0))
-    return frames, diagonal(anchor.clean_dual), diagonal(anchor.clean_slack)
 
 
 def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> Step:
@@ -216,7 +198,7 @@ def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> 
     problem, anchor = constants
     rows, like = problem.rows, anchor.x
     hessian, jacobian = _matrices(problem, anchor.x, anchor.dual, anchor.on)
-    frames, a, b = _linearised_pairs(problem, anchor)
+    frames, a, b = problem.activity_of(anchor.on, anchor.on).cones.linearise(anchor.clean_slack, anchor.clean_dual)
     jacobian = jacobian.rotate(frames.rotate)
 
     # Each variable's curvature and each row's compliance set the scale of its regularisation.

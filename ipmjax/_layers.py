@@ -17,7 +17,8 @@ from ipmjax._backend.unstable import constant_value, is_traced
 from ipmjax._frontends.minimize import minimize
 from ipmjax._frontends.quadratic import solve_qp
 from ipmjax._inputs.calls import Function
-from ipmjax._inputs.options import Options, check_flag
+from ipmjax._inputs.layout import CONES
+from ipmjax._inputs.options import Options, check_flag, fixed_options
 from ipmjax._inputs.trees import Shape, read_bounds, read_point
 from ipmjax._iteration.method import Method
 from ipmjax._solution import Solution
@@ -45,10 +46,6 @@ class _Constant:
         return self.shape.unflatten(jnp.asarray(np.frombuffer(self.data, self.dtype)))
 
 
-def _fixed_options(method: Method | None, tol: Any, max_steps: int | None, smoothing: Any, throw: bool) -> Options:
-    return Options(method, tol if tol is None else float(tol), max_steps, smoothing=float(smoothing), throw=throw)
-
-
 def _keywords(options: Options, warm_start: Solution | None) -> dict[str, Any]:
     return options._replace(warm_start=warm_start)._asdict()
 
@@ -66,6 +63,8 @@ class Layer(eqx.Module):
     soc: Function | None
     psd: Function | None
     bounds: Function | None
+    exp: Function | None
+    power: Function | None
     _x0: _Constant = eqx.field(static=True)
     _box: tuple[_Constant | None, ...] = eqx.field(static=True)
     _has_aux: bool = eqx.field(static=True)
@@ -82,6 +81,8 @@ class Layer(eqx.Module):
         bounds: Any = None,
         soc: Function | None = None,
         psd: Function | None = None,
+        exp: Function | None = None,
+        power: Function | None = None,
         method: Method | None = None,
         tol: float | None = None,
         max_steps: int | None = None,
@@ -94,6 +95,7 @@ class Layer(eqx.Module):
         check_flag("lift", lift)
         self._has_aux, self._lift = bool(has_aux), bool(lift)
         self.f, self.ineq, self.eq, self.soc, self.psd = f, ineq, eq, soc, psd
+        self.exp, self.power = exp, power
         self.bounds = bounds if callable(bounds) else None
         # Under `filter_eval_shape`, the usual way to make a skeleton for loading, even jnp.zeros(3) is traced.
         x0, box = jax.tree.map(constant_value, (x0, None if callable(bounds) else bounds))
@@ -102,15 +104,16 @@ class Layer(eqx.Module):
             sides = read_bounds("bounds", box, shape, x.dtype)
         self._x0 = _Constant.of("x0", x, shape)
         self._box = tuple(None if side is None else _Constant.of("bounds", side, shape) for side in sides)
-        self._options = _fixed_options(method, tol, max_steps, smoothing, throw)
+        self._options = fixed_options(method=method, tol=tol, max_steps=max_steps, smoothing=smoothing, throw=throw)
 
     def solve(self, *args: Any, warm_start: Solution | None = None) -> Solution:
         bounds = tuple(side and side.value for side in self._box) if self.bounds is None else self.bounds(*args)
-        constraints: dict[str, Any] = dict(ineq=self.ineq, eq=self.eq, bounds=bounds, soc=self.soc, psd=self.psd)
+        constraints: dict[str, Any] = {name: getattr(self, name) for name in ("ineq", "eq", *CONES)}
         return minimize(
             self.f,
             self._x0.value,
             *args,
+            bounds=bounds,
             **constraints,
             has_aux=self._has_aux,
             lift=self._lift,
@@ -161,7 +164,7 @@ class QPLayer(eqx.Module):
         rows = jax.random.normal(key, (inequalities + equalities, variables), dtype) * variables**-0.5
         self.root, self.G, self.A = jnp.eye(variables, dtype=dtype), rows[:inequalities], rows[inequalities:]
         self.interior, self.margin = jnp.zeros(variables, dtype), jnp.zeros(inequalities, dtype)
-        self._options = _fixed_options(method, tol, max_steps, smoothing, throw)
+        self._options = fixed_options(method=method, tol=tol, max_steps=max_steps, smoothing=smoothing, throw=throw)
 
     @property
     def P(self) -> Array:

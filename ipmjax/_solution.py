@@ -80,6 +80,8 @@ class Duals(eqx.Module):
     upper: Any = None
     soc: Any = None
     psd: Any = None
+    exp: Any = None
+    power: Any = None
 
 
 class Residuals(eqx.Module):

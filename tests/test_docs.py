@@ -37,7 +37,7 @@ def test_the_reference_names_everything_public():
         assert name in reference
         if name != "Status":
             assert all(parameter in reference for parameter in inspect.signature(getattr(ipmjax, name)).parameters)
-    assert {name for name in vars(ipmjax) if not name.startswith("_")} - {"plot"} == set(ipmjax.__all__)
+    assert {name for name in vars(ipmjax) if not name.startswith("_")} - {"plot", "cvxpy"} == set(ipmjax.__all__)
 
 
 @pytest.mark.slow

@@ -1,1 +1,1 @@
-"""Symmetric cones behind one interface, and their product over a problem's rows."""
+"""Cones behind one interface, and their product over a problem's rows."""

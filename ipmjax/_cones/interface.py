@@ -1,12 +1,13 @@
 """What a cone provides.
 
-A block is a batch of cones of one kind and size, and works on their stacked entries. Every cone here is a
-Jordan algebra, so a point has eigenvalues and the linearised complementarity condition is diagonal in an
-orthogonal frame. That is why the KKT solvers only ever see diagonal weights.
+A block is a batch of cones of one kind and size, and works on their stacked entries. For every cone the linearised
+complementarity condition is diagonal in an orthogonal frame. That is why the KKT solvers only ever see diagonal
+weights. `symmetric.py` and `nonsymmetric.py` each supply much of this interface from less.
 """
 
+import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from jax import Array
 
@@ -35,24 +36,23 @@ CURVED = Needs(centring=True, nearest_fraction=0.99, least_gap=0.2, warm_margin=
 
 
 class Frame(Protocol):
-    """An orthogonal change of coordinates, fixed by the eigenvectors of a point."""
+    """An orthogonal change of coordinates."""
 
     def rotate(self, vector: Array, /) -> Array: ...
 
     def restore(self, vector: Array, /) -> Array: ...
 
-    def assemble(self, eigenvalues: Array, /) -> Array:
-        """The point with these eigenvectors and eigenvalues."""
 
-    def eigenvalues(self, point: Array, /) -> Array:
-        """Those of the nearest point that has these eigenvectors."""
+class Linearised(NamedTuple):
+    """The differential of a block's `complementarity` is by_slack ds + by_dual dz, in this frame."""
 
-    def multiplication(self, eigenvalues: Array, /) -> Array:
-        """The diagonal, in this frame, of v -> assemble(eigenvalues) o v."""
+    frame: Frame
+    by_slack: Array
+    by_dual: Array
 
 
 class Scaling(Protocol):
-    """The Nesterov-Todd linearisation of s o z = mu e, which is ds + W dz = -target."""
+    """The primal-dual linearisation of the central path, which is ds + W dz = -target."""
 
     @property
     def frame(self) -> Frame: ...
@@ -68,40 +68,63 @@ class Scaling(Protocol):
         """The second-order term that Mehrotra's corrector adds to the target."""
 
     def approach(self, slack_step: Array, dual_step: Array, /) -> tuple[Array, Array]:
-        """For s and for z, one over the step length that reaches the boundary; at most 0 if none does."""
+        """For s and for z, one over the step length that reaches the boundary; below 1/2 if that is far."""
 
 
-class Block(Protocol):
+class Block(abc.ABC):
     needs: ClassVar[Needs]
+    is_symmetric: ClassVar[bool]
+    size: Any  # the number of entries
+    count: Any  # of cones
+    rank: Any  # of eigenvalues
+    degree: Any  # s'z / mu on the central path
 
     @property
-    def size(self) -> int:
-        """The number of entries."""
+    @abc.abstractmethod
+    def dual(self) -> "Block":
+        """The cone that the multipliers lie in. Only its eigenvalues are asked for."""
 
-    @property
-    def count(self) -> int:
-        """The number of cones."""
+    def with_exponents(self, exponents: Array | None, /) -> "Block":
+        return self
 
-    @property
-    def rank(self) -> int:
-        """The number of eigenvalues."""
+    @abc.abstractmethod
+    def identity(self, like: Array, /) -> Array:
+        """The point e, inside both the cone and its dual, that is its own `inverse`."""
 
-    @property
-    def degree(self) -> int:
-        """s'z / mu on the central path."""
+    @abc.abstractmethod
+    def product(self, slack: Array, dual: Array, /) -> Array:
+        """s o z, which is mu e on the central path and nowhere else."""
 
-    def identity(self, like: Array, /) -> Array: ...
+    @abc.abstractmethod
+    def decompose(self, point: Array, /) -> tuple[Array, Any]:
+        """Flat eigenvalues, all positive just inside the cone, and what can `assemble` a point from others."""
 
-    def product(self, left: Array, right: Array, /) -> Array:
-        """The Jordan product, left o right."""
-
-    def decompose(self, point: Array, /) -> tuple[Array, Frame]:
-        """Eigenvalues, flat, and their frame."""
-
+    @abc.abstractmethod
     def barrier(self, point: Array, /) -> Array:
-        """The barrier whose gradient is -inv(point). Not finite outside the cone."""
+        """Not finite outside the cone."""
 
+    @abc.abstractmethod
+    def inverse(self, point: Array, /) -> Array:
+        """Minus the barrier's gradient."""
+
+    @abc.abstractmethod
+    def recentre(self, slack: Array, dual: Array, mu: Array, /) -> tuple[Array, Array]:
+        """From any pair in the same unit, one inside the cones that is near the central path at mu."""
+
+    @abc.abstractmethod
     def scaling(self, slack: Array, dual: Array, /) -> Scaling: ...
 
+    @abc.abstractmethod
     def pool(self, reduce: Callable[..., Array], values: Array, /) -> Array:
         """Gives each entry the reduction of `values` over its cone."""
+
+    @abc.abstractmethod
+    def settle(self, slack: Array, dual: Array, exact: Array, /) -> tuple[Array, Array]:
+        """A solution's pair, in one unit, as the derivative takes it. If `exact`, what is clearly 0 may become 0."""
+
+    @abc.abstractmethod
+    def complementarity(self, slack: Array, dual: Array, mu: Array | None, /) -> Array:
+        """A smooth condition that defines the central path near a settled pair."""
+
+    @abc.abstractmethod
+    def linearise(self, slack: Array, dual: Array, /) -> Linearised: ...

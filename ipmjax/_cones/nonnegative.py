@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._cones.interface import Needs
+from ipmjax._cones.symmetric import Symmetric
 
 
 class Unrotated:
@@ -40,7 +41,7 @@ class NonnegativeScaling(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Nonnegative:
+class Nonnegative(Symmetric):
     size: int
 
     needs: ClassVar[Needs] = Needs()

@@ -6,12 +6,11 @@ Equalities and switched-off rows sit in the last, linear block, where a mask hid
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend.linalg import positive_or
 from ipmjax._cones.interface import Block, Frame, Needs, Scaling
 
 
@@ -39,15 +38,6 @@ class Frames(NamedTuple):
 
     def restore(self, vector: Array) -> Array:
         return _join("restore", self.frames, _pieces(self.blocks, vector))
-
-    def assemble(self, eigenvalues: Array) -> Array:
-        return _join("assemble", self.frames, zip(_cut(eigenvalues, (b.rank for b in self.blocks))))
-
-    def eigenvalues(self, point: Array) -> Array:
-        return _join("eigenvalues", self.frames, _pieces(self.blocks, point))
-
-    def multiplication(self, eigenvalues: Array) -> Array:
-        return _join("multiplication", self.frames, zip(_cut(eigenvalues, (b.rank for b in self.blocks))))
 
 
 class Scalings(NamedTuple):
@@ -100,33 +90,47 @@ class Cones(NamedTuple):
     def identity(self, like: Array) -> Array:
         return self.keep(_join("identity", self.blocks, _pieces(self.blocks, like)))
 
-    def product(self, left: Array, right: Array) -> Array:
-        return _join("product", self.blocks, _pieces(self.blocks, left, right))
+    @property
+    def dual(self) -> "Cones":
+        return Cones([block.dual for block in self.blocks], self.paired)
+
+    def _each(self, method: str, vectors: Sequence[Array], *shared: Any) -> list[Any]:
+        return [
+            getattr(b, method)(*p, *shared) for b, p in zip(self.blocks, _pieces(self.blocks, *vectors), strict=True)
+        ]
 
     def off_centre(self, slack: Array, dual: Array, mu: Array | float) -> Array:
         """s o z - mu e, which is 0 on the central path."""
-        return self.keep(self.product(slack, dual) - mu * self.identity(slack))
-
-    def decompose(self, point: Array) -> tuple[Array, Frames]:
-        parts = [b.decompose(*piece) for b, piece in zip(self.blocks, _pieces(self.blocks, point), strict=True)]
-        return jnp.concatenate([values for values, _ in parts]), Frames(self.blocks, [f for _, f in parts])
+        return self.keep(jnp.concatenate(self._each("product", (slack, dual))) - mu * self.identity(slack))
 
     def margin(self, point: Array) -> Array:
         """The smallest eigenvalue: positive inside the cone, negative outside."""
-        return jnp.min(self.decompose(self.keep(point, jnp.inf))[0], initial=jnp.inf)
+        eigenvalues = [values for values, _ in self._each("decompose", [self.keep(point, jnp.inf)])]
+        return jnp.min(jnp.concatenate(eigenvalues), initial=jnp.inf)
 
     def apply(self, function: Callable[[Array], Array], point: Array) -> Array:
         """Applies `function` to the eigenvalues."""
-        eigenvalues, frames = self.decompose(self.keep(point, 1))
-        return self.keep(frames.assemble(function(eigenvalues)))
+        parts = self._each("decompose", [self.keep(point, 1)])
+        return self.keep(jnp.concatenate([frame.assemble(function(values)) for values, frame in parts]))
 
-    def split(self, difference: Array, mu: Array) -> tuple[Array, Array]:
-        """The s and z inside the cone with s - z = difference and s o z = mu e."""
-        eigenvalues, frames = self.decompose(self.keep(difference))
-        larger = (jnp.abs(eigenvalues) + jnp.sqrt(eigenvalues**2 + 4 * mu)) / 2
-        smaller = mu / positive_or(larger, 1)
-        slack, dual = jnp.where(eigenvalues > 0, larger, smaller), jnp.where(eigenvalues > 0, smaller, larger)
-        return self.keep(frames.assemble(slack)), self.keep(frames.assemble(dual))
+    def inverse(self, point: Array) -> Array:
+        return self.keep(jnp.concatenate(self._each("inverse", [self.keep(point, 1)])))
+
+    def recentre(self, slack: Array, dual: Array, mu: Array) -> tuple[Array, Array]:
+        slacks, duals = zip(*self._each("recentre", (self.keep(slack), self.keep(dual)), mu), strict=True)
+        return self.keep(jnp.concatenate(slacks)), self.keep(jnp.concatenate(duals))
+
+    def settle(self, slack: Array, dual: Array, exact: Array) -> tuple[Array, Array]:
+        slacks, duals = zip(*self._each("settle", (slack, dual), exact), strict=True)
+        return jnp.concatenate(slacks), jnp.concatenate(duals)
+
+    def complementarity(self, slack: Array, dual: Array, mu: Array | None) -> Array:
+        """Rows without a slack keep their plain product."""
+        return self.keep(jnp.concatenate(self._each("complementarity", (slack, dual), mu)), slack * dual)
+
+    def linearise(self, slack: Array, dual: Array) -> tuple[Frames, Array, Array]:
+        frames, by_slack, by_dual = zip(*self._each("linearise", (slack, dual)), strict=True)
+        return Frames(self.blocks, frames), jnp.concatenate(by_slack), jnp.concatenate(by_dual)
 
     def barrier(self, point: Array) -> Array:
         pieces = _pieces(self.blocks, self.keep(point, 1))

@@ -13,6 +13,7 @@ from jax import Array
 
 from ipmjax._backend.linalg import positive_or
 from ipmjax._cones.interface import CURVED, Needs
+from ipmjax._cones.symmetric import Symmetric
 
 _ROOT_HALF = math.sqrt(0.5)
 
@@ -132,7 +133,7 @@ def _boost(target: Array, points: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class SecondOrder:
+class SecondOrder(Symmetric):
     count: int
     width: int
 

@@ -15,6 +15,7 @@ from jax import Array
 
 from ipmjax._backend import lapack
 from ipmjax._cones.interface import CURVED, Needs
+from ipmjax._cones.symmetric import Symmetric
 
 
 def _triangle(order: int, like: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -90,7 +91,7 @@ class SemidefiniteScaling(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Semidefinite:
+class Semidefinite(Symmetric):
     count: int
     order: int
 

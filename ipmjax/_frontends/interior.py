@@ -86,7 +86,7 @@ def find_interior(
     """
     problem, x, layout = state_problem(lambda *_: 0.0, x0, args, ineq, eq, bounds, soc, psd)
     centre = jax.lax.stop_gradient(x)
-    nearest = NearestProblem.of(problem, centre, _units_at(jax.lax.stop_gradient(problem), centre))
+    nearest = NearestProblem.like(problem, centre, _units_at(jax.lax.stop_gradient(problem), centre))
     solution = solve(nearest, x, layout, Options(None, tol, max_steps), jnp.asarray(PHASE_ONE_MU, x.dtype))
     point = layout.flatten_x(solution.x, x.dtype)
     solution = dataclasses.replace(solution, objective=jnp.sum((point - centre) ** 2) / 2)

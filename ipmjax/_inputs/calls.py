@@ -69,3 +69,25 @@ def call_constraint(name: str, function: Function | None, dtype: np.dtype, *argu
         return cast(value, dtype)
 
     return jax.tree.map(read, result)
+
+
+def call_power(function: Function, dtype: np.dtype, *arguments: Any) -> tuple[Any, Array]:
+    """The cones' entries, and one flat exponent for each cone."""
+    result = _call("power", function, *arguments)
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError(f"power must return a pair (s, alpha), got {type(result).__name__}")
+    cones = call_constraint("power", lambda: result[0], dtype)
+    leaves, structure = jax.tree.flatten(cones)
+    is_one_array = jax.tree.structure(result[1]) != structure
+    exponents = [result[1]] * len(leaves) if is_one_array else jax.tree.leaves(result[1])
+
+    def read(leaf: Array, exponent: Any) -> Array:
+        exponent = as_real("power's alpha", exponent)
+        try:
+            return jnp.broadcast_to(cast(exponent, dtype), leaf.shape[:-1]).ravel()
+        except ValueError as error:
+            raise ValueError(
+                f"power's alpha has shape {exponent.shape}, expected a scalar or {leaf.shape[:-1]}: one for each cone"
+            ) from error
+
+    return cones, jnp.concatenate([jnp.zeros(0, dtype), *map(read, leaves, exponents)])

@@ -1,6 +1,7 @@
 """Between the user's constraints and the flat problem's rows."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any, Protocol
 
@@ -11,13 +12,18 @@ from jax import Array
 
 from ipmjax._backend.indexing import sum_at, take
 from ipmjax._cones import semidefinite
+from ipmjax._cones.exponential import Exponential
 from ipmjax._cones.interface import Block
 from ipmjax._cones.nonnegative import Nonnegative
+from ipmjax._cones.power import Power
 from ipmjax._cones.second_order import SecondOrder
 from ipmjax._inputs.trees import Shape, flatten
 from ipmjax._problems.lifted import user_rows
 from ipmjax._rows import Rows
 from ipmjax._solution import Duals
+
+CONES = "soc", "psd", "exp", "power"  # in the order of their rows
+_TRIPLES: dict[str, Any] = {"exp": Exponential, "power": Power}
 
 
 class Layout(Protocol):
@@ -34,21 +40,36 @@ class Layout(Protocol):
     def flatten_duals(self, duals: Duals, dtype: np.dtype, /) -> Array: ...
 
 
+def cone_block(kind: str, count: int, width: int) -> Block:
+    if kind in _TRIPLES:
+        return _TRIPLES[kind](count)
+    return (
+        Nonnegative(count)
+        if width == 1
+        else (SecondOrder if kind == "soc" else semidefinite.Semidefinite)(count, width)
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class ConeGroups:
     """A pytree of cones of one kind, regrouped by width so that each width is one batch."""
 
     shape: Shape
-    axes: int  # of one cone: 1 for soc and 2 for psd
+    kind: str  # the argument that gave it
 
     @staticmethod
     def of(name: str, tree: Any) -> "ConeGroups":
-        shape, axes = Shape.of(tree), 1 if name == "soc" else 2
-        for leaf in shape.shapes:
-            if len(leaf) < axes or len(set(leaf[-axes:])) > 1:
-                expected = "(..., k): stack one cone's entries" if axes == 1 else "(..., k, k)"
+        groups = ConeGroups(Shape.of(tree), name)
+        for leaf in groups.shape.shapes:
+            if len(leaf) < groups.axes or len(set(leaf[-groups.axes :])) > 1 or (name in _TRIPLES and leaf[-1] != 3):
+                expected = {"soc": "(..., k): stack one cone's entries", "psd": "(..., k, k)"}.get(name, "(..., 3)")
                 raise ValueError(f"{name} returned shape {leaf}, expected arrays of shape {expected}")
-        return ConeGroups(shape, axes)
+        return groups
+
+    @property
+    def axes(self) -> int:
+        """Of one cone."""
+        return 2 if self.kind == "psd" else 1
 
     @property
     def _members(self) -> dict[int, list[int]]:
@@ -59,9 +80,8 @@ class ConeGroups:
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        kind = SecondOrder if self.axes == 1 else semidefinite.Semidefinite
         count = lambda leaves: sum(math.prod(self.shape.shapes[k][: -self.axes]) for k in leaves)
-        return tuple(Nonnegative(count(m)) if w == 1 else kind(count(m), w) for w, m in self._members.items())
+        return tuple(cone_block(self.kind, count(members), width) for width, members in self._members.items())
 
     def pack(self, tree: Any) -> list[Array]:
         leaves = jax.tree.leaves(tree)
@@ -86,8 +106,7 @@ class TreeLayout:
     """The layout of `minimize`. An absent constraint has the shape of `None`."""
 
     x: Shape
-    soc: ConeGroups
-    psd: ConeGroups
+    cones: tuple[ConeGroups, ...]
     eq: Shape
     ineq: Shape
     has_lower: bool
@@ -96,16 +115,16 @@ class TreeLayout:
     @staticmethod
     def of(x: Shape, parts: Duals, lower: Any, upper: Any) -> "TreeLayout":
         """`parts` holds the constraints' values, which are shaped like their multipliers."""
-        soc, psd = ConeGroups.of("soc", parts.soc), ConeGroups.of("psd", parts.psd)
-        return TreeLayout(x, soc, psd, Shape.of(parts.eq), Shape.of(parts.ineq), lower is not None, upper is not None)
+        cones = tuple(ConeGroups.of(kind, getattr(parts, kind)) for kind in CONES)
+        return TreeLayout(x, cones, Shape.of(parts.eq), Shape.of(parts.ineq), lower is not None, upper is not None)
 
     @property
     def rows(self) -> Rows:
-        cones = self.soc.blocks + self.psd.blocks
+        cones = tuple(block for groups in self.cones for block in groups.blocks)
         return Rows(self.x.size, self.eq.size, self.ineq.size, cones, self.has_lower, self.has_upper)
 
     def pack(self, parts: Duals, dtype: np.dtype) -> Array:
-        cones = [*self.soc.pack(parts.soc), *self.psd.pack(parts.psd)]
+        cones = [groups.pack(getattr(parts, groups.kind)) for groups in self.cones]
         return flatten([cones, parts.eq, parts.ineq, parts.lower, parts.upper], dtype)
 
     def unflatten_x(self, x: Array) -> Any:
@@ -113,13 +132,13 @@ class TreeLayout:
 
     def unflatten_duals(self, dual: Array) -> Duals:
         rows = self.rows
+        firsts = itertools.accumulate((sum(block.size for block in groups.blocks) for groups in self.cones), initial=0)
         return Duals(
             ineq=self.ineq.unflatten(dual[rows.ineq]),
             eq=self.eq.unflatten(dual[rows.eq]),
             lower=self.x.unflatten(dual[rows.lower]) if self.has_lower else None,
             upper=self.x.unflatten(dual[rows.upper]) if self.has_upper else None,
-            soc=self.soc.unpack(dual),
-            psd=self.psd.unpack(dual[sum(block.size for block in self.soc.blocks) :]),
+            **{groups.kind: groups.unpack(dual[first:]) for groups, first in zip(self.cones, firsts, strict=False)},
         )
 
     def flatten_x(self, x: Any, dtype: np.dtype) -> Array:

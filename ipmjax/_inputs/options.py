@@ -33,6 +33,12 @@ class Options(NamedTuple):
     throw: bool = False
 
 
+def fixed_options(**given: Any) -> Options:
+    """As a layer's static field."""
+    options = Options(**given)
+    return options._replace(tol=None if options.tol is None else float(options.tol), smoothing=float(options.smoothing))
+
+
 def read_tol(tol: Any, like: Array) -> Array:
     return read_scalar("tol", precision.DEFAULT_TOL(like) if tol is None else tol, like.dtype, positive=True)
 

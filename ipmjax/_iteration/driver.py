@@ -118,7 +118,9 @@ def run_one(settings: Settings, problem: Problem, request: Request) -> Outcome:
 
 def _status_before_steps(problem: Problem, request: Request, progress: Progress) -> Array:
     lower, upper = problem.box(request.x)
-    broken = ~all_finite(request.x, request.tol) | jnp.any(jnp.isnan(lower) | jnp.isnan(upper))
+    broken = ~all_finite(*jax.tree.leaves((request.x, request.tol, problem.exponents))) | jnp.any(
+        jnp.isnan(lower) | jnp.isnan(upper)
+    )
     return first_status(
         (broken, Status.NONFINITE),
         (jnp.any(problem.crossed_bounds(request.x)), Status.INFEASIBLE),

@@ -43,7 +43,7 @@ class FeasibleRun(NewtonRun):
         """`phase_one` is the method that finds an interior point."""
         problem, request = in_own_units(problem, request)
         x, resumed = (first_x(problem, request), jnp.array(False) if request.warm is None else request.warm.usable)
-        nearest = NearestProblem.of(problem, x, jnp.ones_like(x))
+        nearest = NearestProblem.like(problem, x, jnp.ones_like(x))
         outside = ~nearest.is_interior(x)
         # Newton's method can reach curved equalities from afar, but often jams against a boundary on the way.
         curved = problem.degrees[1] > 1 and problem.rows.size > problem.rows.equalities

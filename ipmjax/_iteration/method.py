@@ -122,7 +122,7 @@ class Method(eqx.Module):
         """Refuses, at trace time, a problem that this method cannot take."""
         if problem.rows.cones and not self._takes_cones:
             raise ValueError(
-                f"method={type(self).__name__}() does not take soc or psd cones: "
+                f"method={type(self).__name__}() does not take soc, psd, exp or power cones: "
                 "use PrimalDual() or PredictorCorrector()"
             )
 

@@ -47,11 +47,11 @@ def interior_start(
 
     # The further the old solution is from solving this problem, the further it is moved from the boundary.
     dual = scaled.scale_dual(warm.dual)
-    dual = jnp.where(cones.paired, cones.apply(lambda values: jnp.maximum(values, 0), dual), dual)
+    dual = jnp.where(cones.paired, cones.dual.apply(lambda values: jnp.maximum(values, 0), dual), dual)
     # Which of a slack and its multiplier is the larger depends on their units, so both get the same.
     balance = jnp.where(is_bound, 1, sizes.rows).astype(x.dtype) / sizes.objective**0.5
-    difference = model.values / balance - balance * dual
-    nearest = balance * cones.split(difference, jnp.zeros_like(warm.mu))[0]
+    pair = model.values / balance, balance * dual
+    nearest = balance * cones.recentre(*pair, jnp.zeros_like(warm.mu))[0]
     stationarity = jnp.where(scaled.free, model.gradient - model.jacobian.apply_transposed(dual), 0)
     lengths = jnp.maximum(1, model.jacobian.magnitudes().apply(jnp.maximum(1, jnp.abs(x))))
     distance = largest(
@@ -60,6 +60,6 @@ def interior_start(
     floor = jnp.maximum(warm.mu * scaled.objective_scale, 0.01 * request.tol)
     mu = jnp.minimum(jnp.maximum(cones.needs.warm_margin * distance**2, floor), initial_mu)
     mu = jnp.where(scaled.target_mu > 0, scaled.target_mu, mu)
-    slack, paired_dual = cones.split(difference, mu)
+    slack, paired_dual = cones.recentre(*pair, mu)
     slack, paired_dual = balance * slack, paired_dual / balance
     return scaled, *select(warm.usable, (Point(x, slack, cones.keep(paired_dual, dual)), mu), cold)

@@ -143,7 +143,7 @@ class Stopping:
         cones, identity = self.cones, self.cones.identity(slack)
         deviation = cones.off_centre(slack, dual, mu)
         noise = 10 * eps(slack) * cones.pool(jnp.max, jnp.abs(slack)) * cones.pool(jnp.max, jnp.abs(dual))
-        gap = cones.pool(jnp.sum, deviation * identity) / positive_or(cones.pool(jnp.sum, identity), 1)
+        gap = cones.pool(jnp.sum, deviation * identity) / positive_or(cones.pool(jnp.sum, identity**2), 1)
         return jnp.maximum(jnp.maximum(jnp.abs(gap), jnp.abs(deviation) / _MISALIGNMENT) - noise, 0)
 
     def clearly_violated(self, residual: Array, allowance: Allowance) -> Array:

@@ -102,6 +102,6 @@ class _Run(NewtonRun):
         # Lowering mu keeps each s - z, so that the larger of the two hardly moves.
         solved = (errors.excess <= 10 * mu) & (errors.worst > 1) & (largest(sigma_step) <= 1)
         lowered = jnp.where(solved, jnp.maximum(self.method.shrink * mu, jnp.minimum(mu, errors.least_mu)), mu)
-        slack, paired = cones.split(after.slack - dual, lowered)
+        slack, paired = cones.recentre(after.slack, dual, lowered)
         after = select(solved, after._replace(mu=lowered, slack=slack, dual=cones.keep(paired, dual)), after)
         return self.conclude(state, after, newton, length, accepted, errors)

@@ -1,33 +1,28 @@
 """A problem stated as JAX functions, with dense derivatives by autodiff."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._analysis.modes import Domain
-from ipmjax._analysis.traced import Traced
+from ipmjax._analysis.traced import Traced, map_traced
 from ipmjax._backend.jacobians import hessian_of, jacobian_by_shape
 from ipmjax._kkt.dense import Dense
 from ipmjax._problems.problem import Problem
-from ipmjax._rows import Rows
 
 
 class FunctionProblem(Problem):
     objective: Traced
     constraints: Traced
 
-    @staticmethod
-    def of(
-        rows: Rows, lower: Any, upper: Any, objective: Traced, constraints: Traced, start: Array
-    ) -> "FunctionProblem":
-        problem = FunctionProblem(rows, lower, upper, objective, constraints)
-        if problem.has_hessian_products:
-            return problem
-        domain = Domain(*problem.box(start), typical=jnp.abs(start))
-        return FunctionProblem(rows, lower, upper, objective.within(domain), constraints.within(domain))
+    def started_at(self, start: Array) -> "FunctionProblem":
+        """Says where x may be differenced, should that be needed."""
+        if self.has_hessian_products:
+            return self
+        domain = Domain(*self.box(start), typical=jnp.abs(start))
+        return map_traced(lambda function: function.within(domain), self)
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         return self.objective(x), self.constraints(x)

@@ -137,7 +137,7 @@ class _Lifting:
         functions = [
             self._trace(lambda x, graph=graph: evaluate(graph, [x]).outputs[0], self.x) for graph in self.graphs
         ]
-        return FunctionProblem.of(self.problem.rows, self.problem.lower, self.problem.upper, *functions, self.x)
+        return dataclasses.replace(self.problem, objective=functions[0], constraints=functions[1]).started_at(self.x)
 
     def general(self) -> FunctionProblem:
         return self._problem(self.enabled)
@@ -160,7 +160,7 @@ class _Lifting:
         functions = [self._trace(function, self.point, *switch) for function in (objective, constraints)]
         padded = lambda side, absent: None if side is None else jnp.pad(side, (0, self.count), constant_values=absent)
         box = padded(self.problem.lower, -np.inf), padded(self.problem.upper, np.inf)
-        return FunctionProblem.of(found[-1], *box, *functions, self.point)
+        return FunctionProblem(found[-1], *box, *functions, exponents=self.problem.exponents).started_at(self.point)
 
     def kinks(self, written: FunctionProblem) -> Kinks:
         def first_variables(x: Array) -> Array:

@@ -12,7 +12,7 @@ from ipmjax._backend.linalg import finite_or_zero, geometric_mean, positive_or
 from ipmjax._kkt.inertia import irregular
 from ipmjax._kkt.low_rank import Diagonal
 from ipmjax._kkt.matrices import ConstraintMatrix, Factor, Hessian
-from ipmjax._problems.problem import Problem
+from ipmjax._problems.problem import Derived, Problem
 from ipmjax._rows import Rows
 
 _VECTORS = 32  # as long as x, that a solve keeps beside the Jacobian
@@ -59,34 +59,18 @@ class HessianProduct(Hessian):
         )
 
 
-class MatrixFreeProblem(Problem):
-    original: Problem
-
+class MatrixFreeProblem(Derived):
     solver_name: ClassVar[str] = "low-rank"
-
-    @staticmethod
-    def of(problem: Problem) -> "MatrixFreeProblem":
-        return MatrixFreeProblem(problem.rows, problem.lower, problem.upper, problem)
-
-    def evaluate(self, x: Array) -> tuple[Array, Array]:
-        return self.original.evaluate(x)
-
-    def jacobian(self, x: Array) -> ConstraintMatrix:
-        return self.original.jacobian(x)
 
     def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> HessianProduct:
         return HessianProduct(self.original, x, objective_weight, dual)
 
     def dense(self) -> "MatrixFreeProblem":
-        return MatrixFreeProblem.of(self.original.dense())
+        return MatrixFreeProblem.like(self.original.dense())
 
     def share_sizes(self, sizes: Array) -> Array:
         """A quasi-Newton step depends on the units, and the start of one weight among many says nothing of its size."""
         return jnp.maximum(sizes, geometric_mean(sizes))
-
-    @property
-    def degrees(self) -> tuple[float, float]:
-        return self.original.degrees
 
     @property
     def matrix_entries(self) -> int:

@@ -3,39 +3,28 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._kkt.matrices import ConstraintMatrix, ExplicitHessian, Hessian, Jacobian
-from ipmjax._problems.problem import Problem
+from ipmjax._kkt.matrices import ExplicitHessian, Hessian, Jacobian
+from ipmjax._problems.problem import Derived
 
 
-class NearestProblem(Problem):
+class NearestProblem(Derived):
     """Any point of its central path is strictly feasible, and it has one even if the set is unbounded."""
 
-    original: Problem
     centre: Array
     units: Array  # of the distance, for each variable
 
-    @staticmethod
-    def of(problem: Problem, centre: Array, units: Array) -> "NearestProblem":
-        return NearestProblem(problem.rows, problem.lower, problem.upper, problem, centre, units)
+    @property
+    def degrees(self) -> tuple[float, float]:
+        return float("inf"), float("inf")
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         return jnp.sum(((x - self.centre) / self.units) ** 2) / 2, self.original.evaluate(x)[1]
-
-    def jacobian(self, x: Array) -> ConstraintMatrix:
-        return self.original.jacobian(x)
 
     def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> Hessian:
         # The original objective may be undefined out here, and 0 times NaN is NaN.
         curvature = self.original.hessian(x, jnp.zeros_like(objective_weight), dual).finite()
         assert isinstance(curvature, ExplicitHessian)
         return curvature.add_diagonal(objective_weight / self.units**2)
-
-    def share_sizes(self, sizes: Array) -> Array:
-        return self.original.share_sizes(sizes)
-
-    @property
-    def matrix_entries(self) -> int:
-        return self.original.matrix_entries
 
     def is_on_boundary(self, x: Array, tol: Array) -> Array:
         """Whether x is not interior, but is feasible to within `tol` of each row's terms."""

@@ -1,7 +1,7 @@
 """The one form that methods and the derivative rule see."""
 
 import abc
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -40,6 +40,7 @@ class Problem(eqx.Module):
     rows: Rows = eqx.field(static=True)
     lower: Array | None
     upper: Array | None
+    exponents: Array | None = eqx.field(default=None, kw_only=True)  # of the power cones
 
     has_stages: ClassVar[bool] = False
     solver_name: ClassVar[str] = "dense"
@@ -139,4 +140,33 @@ class Problem(eqx.Module):
         return self.activity_of(on, free)
 
     def activity_of(self, on: Array, free: Array) -> Activity:
-        return Activity(on, free, Cones(self.rows.blocks, on & ~self.rows.mask(self.rows.eq)))
+        blocks = [block.with_exponents(self.exponents) for block in self.rows.blocks]
+        return Activity(on, free, Cones(blocks, on & ~self.rows.mask(self.rows.eq)))
+
+
+class Derived(Problem):
+    """A view of another problem, and like it wherever it does not say otherwise."""
+
+    original: Problem
+
+    @classmethod
+    def like(cls, original: Problem, *fields: Any, box: tuple[Array | None, Array | None] | None = None) -> Self:
+        lower, upper = box or (original.lower, original.upper)
+        return cls(original.rows, lower, upper, original, *fields, exponents=original.exponents)
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        return self.original.evaluate(x)
+
+    def jacobian(self, x: Array) -> ConstraintMatrix:
+        return self.original.jacobian(x)
+
+    def share_sizes(self, sizes: Array) -> Array:
+        return self.original.share_sizes(sizes)
+
+    @property
+    def degrees(self) -> tuple[float, float]:
+        return self.original.degrees
+
+    @property
+    def matrix_entries(self) -> int:
+        return self.original.matrix_entries

@@ -21,7 +21,10 @@ from ipmjax._problems.problem import Problem
 
 
 class QuadraticProblem(Problem):
-    """As it is read, each matrix is an array or a `Sparse`. A method gets `dense()` or `sparse()`."""
+    """As it is read, each matrix is an array or a `Sparse`. A method gets `dense()` or `sparse()`.
+
+    The rows of any cones come first in A and b.
+    """
 
     P: Any
     q: Array
@@ -57,7 +60,9 @@ class QuadraticProblem(Problem):
 
     def sparse(self, most_entries: float) -> "SparseQuadraticProblem":
         P, G, A = (_as_sparse(name, getattr(self, name), most_entries) for name in "PGA")
-        return SparseQuadraticProblem(self.rows, self.lower, self.upper, P, self.q, G, self.h, A, self.b)
+        return SparseQuadraticProblem(
+            self.rows, self.lower, self.upper, P, self.q, G, self.h, A, self.b, exponents=self.exponents
+        )
 
 
 class SparseQuadraticProblem(QuadraticProblem):

@@ -4,19 +4,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ipmjax._kkt.matrices import ConstraintMatrix, ExplicitHessian
-from ipmjax._problems.problem import Problem
+from ipmjax._problems.problem import Derived, Problem
 
 
-class RescaledProblem(Problem):
-    original: Problem
+class RescaledProblem(Derived):
     units: Array
 
     @staticmethod
     def of(problem: Problem, units: Array) -> "RescaledProblem":
         lower, upper = (side / units for side in problem.box(units))
         rows = problem.rows
-        return RescaledProblem(
-            rows, lower if rows.has_lower else None, upper if rows.has_upper else None, problem, units
+        return RescaledProblem.like(
+            problem, units, box=(lower if rows.has_lower else None, upper if rows.has_upper else None)
         )
 
     @property
@@ -41,14 +40,3 @@ class RescaledProblem(Problem):
         hessian = self.original.hessian(self.original_x(u), objective_weight, dual)
         assert isinstance(hessian, ExplicitHessian)
         return hessian.scale_variables(self.units)
-
-    def share_sizes(self, sizes: Array) -> Array:
-        return self.original.share_sizes(sizes)
-
-    @property
-    def degrees(self) -> tuple[float, float]:
-        return self.original.degrees
-
-    @property
-    def matrix_entries(self) -> int:
-        return self.original.matrix_entries

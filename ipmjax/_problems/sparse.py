@@ -20,22 +20,16 @@ from ipmjax._backend.jaxprs import is_inexact
 from ipmjax._backend.unstable import constant_value, is_traced
 from ipmjax._kkt.sparse.matrix import Sparse, plan_for
 from ipmjax._kkt.sparse.pattern import Pattern, Patterns, TooDense, symmetric_closure
-from ipmjax._problems.problem import Problem
+from ipmjax._problems.problem import Derived, Problem
 from ipmjax._rows import Rows
 
 
-class SparseProblem(Problem):
-    original: Problem
+class SparseProblem(Derived):
     found: Patterns = eqx.field(static=True)
 
     @staticmethod
     def of(problem: Problem, like: Array, most_entries: float) -> "SparseProblem":
-        return SparseProblem(
-            problem.rows, problem.lower, problem.upper, problem, _patterns(problem, like, most_entries)
-        )
-
-    def evaluate(self, x: Array) -> tuple[Array, Array]:
-        return self.original.evaluate(x)
+        return SparseProblem.like(problem, _patterns(problem, like, most_entries))
 
     def lagrangian_gradient(self, x: Array, dual: Array) -> Array:
         return self.original.lagrangian_gradient(x, dual)
@@ -48,16 +42,9 @@ class SparseProblem(Problem):
         gradient = jax.grad(functools.partial(self.original.lagrangian, objective_weight, dual))
         return Sparse(colour_hessian(self.found.hessian).entries(gradient, x), self.found.hessian)
 
-    def share_sizes(self, sizes: Array) -> Array:
-        return self.original.share_sizes(sizes)
-
     @property
     def patterns(self) -> Patterns:
         return self.found
-
-    @property
-    def degrees(self) -> tuple[float, float]:
-        return self.original.degrees
 
     @property
     def matrix_entries(self) -> int:
@@ -126,10 +113,10 @@ def _read_patterns(rows: Rows, structure: Any, values: list[Value], like: Array,
         return dependence(jax.make_jaxpr(derivative)(x, *(value.aval for value in others)), others, most_entries)
 
     x = jax.typeof(like)
-    return Patterns(symmetric_closure(pattern(of_lagrangian)), _shared_by_cones(pattern(of_rows), rows, most_entries))
+    return Patterns(symmetric_closure(pattern(of_lagrangian)), shared_by_cones(pattern(of_rows), rows, most_entries))
 
 
-def _shared_by_cones(jacobian: Any, rows: Rows, most_entries: float) -> Pattern:
+def shared_by_cones(jacobian: Any, rows: Rows, most_entries: float) -> Pattern:
     """A cone's rows are rotated into one another, so each needs the columns of all."""
     widths = [np.full(block.count, block.size // block.count) for block in rows.cones]
     widths = np.concatenate([*widths, np.ones(rows.general - rows.eq.start, int)])

@@ -23,17 +23,19 @@ def cold_start(data: Equilibrated) -> Point:
     system, factor = factorise(data, data.jacobian, cones.keep(distance**2), balance=one, boost=_START_BOOST)
     x, dual = system.estimate(factor, Step(-data.q, -data.h))
     slack, identity = cones.keep(-dual * distance**2), cones.identity(dual)
-    inside = lambda point: point + identity * jnp.maximum(0, _LEAST_MARGIN - _OVERSHOOT * cones.margin(point))
-    return Point(jnp.where(data.free, x, 0), inside(slack), jnp.where(data.on, inside(dual) / distance, 0))
+    inside = lambda cones, point: point + identity * jnp.maximum(0, _LEAST_MARGIN - _OVERSHOOT * cones.margin(point))
+    return Point(
+        jnp.where(data.free, x, 0), inside(cones, slack), jnp.where(data.on, inside(cones.dual, dual) / distance, 0)
+    )
 
 
 def warm_start(data: Equilibrated, warm: WarmStart) -> Point:
     """The old point, centred at a barrier level that grows with its distance from this solution."""
     cones = data.cones
     x, dual = data.scale(data.request.x, warm.dual)
-    difference = data.values(x) - dual
-    slack, paired = cones.split(difference, jnp.zeros_like(warm.mu))
+    values = data.values(x)
+    slack, paired = cones.recentre(values, dual, jnp.zeros_like(warm.mu))
     distance = largest(data.assess(Point(x, slack, cones.keep(paired, dual)), data.q)[0].residual.joined)
     mu = jnp.maximum(0.1 * distance**2, jnp.maximum(warm.mu * data.objective_scale, eps(x) ** 1.5))
-    slack, paired = cones.split(difference, jnp.where(data.target_mu > 0, data.target_mu, mu))
+    slack, paired = cones.recentre(values, dual, jnp.where(data.target_mu > 0, data.target_mu, mu))
     return Point(x, slack, cones.keep(paired, dual))

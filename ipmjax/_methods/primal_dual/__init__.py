@@ -60,7 +60,7 @@ class PrimalDual(Method):
             return super()._prepare(problem, like)
         if problem.has_stages:
             raise ValueError('hessian="lbfgs" does not take trajectory problems, whose Hessian is small already')
-        return super()._prepare(MatrixFreeProblem.of(problem), like)
+        return super()._prepare(MatrixFreeProblem.like(problem), like)
 
     def _step_limit(self, problem: Problem) -> int:
         return super()._step_limit(problem) if self.hessian == "exact" else _LBFGS_STEPS

@@ -15,7 +15,7 @@ from ipmjax._iteration.stopping import Errors, LastStep, Stopping
 from ipmjax._kkt.inertia import shift_after
 from ipmjax._methods.primal_dual.barrier import CLOSENESS, Monotone, Predictive
 from ipmjax._methods.primal_dual.directions import Newton
-from ipmjax._methods.primal_dual.restoration import needs_restoration, switch_phase
+from ipmjax._methods.primal_dual.restoration import is_short, needs_restoration, switch_phase
 from ipmjax._methods.primal_dual.state import Direction, Setbacks, State, Subproblem, Trial
 from ipmjax._solution import Status
 
@@ -53,6 +53,7 @@ class Checkpoints(Subproblem):
         setbacks = Setbacks(
             failed_searches=jnp.where(failed, before.setbacks.failed_searches + 1, 0),
             idle_steps=jnp.where(idle, before.setbacks.idle_steps + 1, 0),
+            short_steps=jnp.where(is_short(trial, errors, loose), before.setbacks.short_steps + 1, 0),
             saddles=before.setbacks.saddles + (left_saddle & (before.last_error <= 1)),
         )
         state = state._replace(

@@ -12,18 +12,24 @@ from ipmjax._methods.primal_dual.state import Restoration, State, Subproblem, Tr
 
 _RESTORED = 0.9  # kappa_resto: the share of the violation at entry that may remain, if the filter accepts the point
 _RESTORED_ANYWAY = 1e-3  # the same if it does not. The filter is then emptied
+_SHORT_STEP, _MOST_SHORT_STEPS = 0.01, 15  # against a boundary that the linearised rows ask them to cross
 _FIRST_MU = 0.01  # times the largest violation
 
 
+def is_short(trial: Trial, errors: Errors, loose: Array) -> Array:
+    return (trial.length < _SHORT_STEP) & (errors.primal > loose) & ~trial.state.restoring
+
+
 def needs_restoration(trial: Trial, errors: Errors, loose: Array) -> Array:
-    """At an infeasible point, the line search has failed (A-9) or the multipliers have run away.
+    """At an infeasible point, the line search has failed (A-9), the steps have jammed or the multipliers have run away.
 
     Where no feasible point is near, they can grow for ever while the filter accepts every step.
     """
     state = trial.state
     limit = precision.RUNAWAY_DUAL(state.dual) * jnp.maximum(1, largest(state.model.gradient))
     runaway = (largest(state.dual) > limit) & (errors.primal > loose)
-    return (~trial.accepted | runaway) & ~state.restoring & (errors.primal > 1)
+    jammed = state.setbacks.short_steps >= _MOST_SHORT_STEPS
+    return (~trial.accepted | runaway | jammed) & ~state.restoring & (errors.primal > 1)
 
 
 def switch_phase(subproblem: Subproblem, state: State) -> State:
@@ -39,15 +45,17 @@ def switch_phase(subproblem: Subproblem, state: State) -> State:
     # Either way the new subproblem starts on its central path. One expression serves both, to decompose cones once.
     penalty = largest(residual)
     mu = jnp.where(restoring, main_mu, _FIRST_MU * penalty)
-    slack = jnp.where(subproblem.elastic & ~restoring, cones.split(model.values, mu * penalty)[0], state.slack)
+    slack = jnp.where(
+        subproblem.elastic & ~restoring, cones.recentre(model.values, 0 * state.dual, mu * penalty)[0], state.slack
+    )
     switched = state._replace(
         slack=slack,
-        dual=cones.keep(mu * cones.apply(jnp.reciprocal, slack), jnp.where(restoring, 0, -residual / penalty)),
+        dual=cones.keep(mu * cones.inverse(slack), jnp.where(restoring, 0, -residual / penalty)),
         mu=mu,
         filter=select(restoring, select(acceptable, state.filter, Filter.empty(mu)), state.filter.add(here)),
         restoration=Restoration(penalty=jnp.where(restoring, 0, penalty), entry_violation=violation, main_mu=main_mu),
         probing=jnp.array(False),
-        setbacks=state.setbacks._replace(idle_steps=jnp.int32(0)),
+        setbacks=state.setbacks._replace(idle_steps=jnp.int32(0), short_steps=jnp.int32(0)),
         best_error=jnp.full_like(mu, jnp.inf),
     )
     return select(~restoring | done, switched, state)

@@ -76,7 +76,7 @@ class LineSearch(Subproblem):
         pull = self.elastic * self.residual(state, model.values, state.slack) / penalty
         restoring_slope = pull @ (model.jacobian.apply(direction.x) - direction.slack)
         slope = jnp.where(state.restoring, restoring_slope, model.gradient @ direction.x)
-        slope += (self.damping(state.mu) - state.mu * self.cones.apply(jnp.reciprocal, state.slack)) @ direction.slack
+        slope += (self.damping(state.mu) - state.mu * self.cones.inverse(state.slack)) @ direction.slack
 
         size = jnp.abs(model.x)
         row_terms = jnp.where(self.scaled.on, model.jacobian.magnitudes().apply(size) + jnp.abs(state.slack), 0)

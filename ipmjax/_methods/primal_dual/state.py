@@ -30,6 +30,7 @@ class Restoration(NamedTuple):
 class Setbacks(NamedTuple):
     failed_searches: Array  # in a row
     idle_steps: Array  # in a row
+    short_steps: Array  # in a row, at points that are not feasible
     saddles: Array  # left so far
 
 
@@ -75,7 +76,7 @@ class State(NamedTuple):
             last_shift=zero,
             least_shift=jnp.where(cold & curved_equalities, zero + _FIRST_LEAST_SHIFT, 0),
             probing=jnp.array(False),
-            setbacks=Setbacks(failed_searches=count, idle_steps=count, saddles=count),
+            setbacks=Setbacks(failed_searches=count, idle_steps=count, short_steps=count, saddles=count),
             was_feasible=on_equalities & (scaled.cones.margin(model.values) >= 0),
             last_error=zero + jnp.inf,
             best_error=zero + jnp.inf,

@@ -1,0 +1,1 @@
+"""Lets the models of other libraries be solved here."""
