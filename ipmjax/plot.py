@@ -9,6 +9,9 @@ import numpy as np
 from jax import Array
 
 from ipmjax._frontends.minimize import state_problem
+from ipmjax._inputs.paths import TrajectoryDuals
+from ipmjax._inputs.trees import Shape, read_bounds
+from ipmjax._problems.problem import INFINITY
 from ipmjax._solution import History, Solution
 
 try:
@@ -18,9 +21,10 @@ try:
 except ImportError as error:
     raise ImportError("ipmjax.plot needs matplotlib: pip install matplotlib") from error
 
-__all__ = ["convergence", "landscape"]
+__all__ = ["convergence", "landscape", "trajectory"]
 
 _GRID = 300
+_MOST_NAMED = 8  # lines in one legend
 
 
 def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Axes | None = None) -> Axes:
@@ -98,11 +102,53 @@ def landscape(
     return ax
 
 
+def trajectory(solution: Solution, *, state_bounds: Any = None, control_bounds: Any = None) -> np.ndarray:
+    """Plots each leaf of the states and of the controls against the stage, and gives an array of the axes.
+
+    The bounds are as for `solve_trajectory`, and are drawn dashed.
+    """
+    if not isinstance(getattr(solution, "duals", None), TrajectoryDuals):
+        raise TypeError("solution must be a Solution from solve_trajectory")
+    _require_one(solution)
+    panels = []
+    for name, tree, bounds in (
+        ("states", solution.x.states, state_bounds),
+        ("controls", solution.x.controls, control_bounds),
+    ):
+        shape = Shape.of(tree)
+        sides = read_bounds(f"{name[:-1]}_bounds", bounds, shape, jax.tree.leaves(tree)[0].dtype)
+        limits = [jax.tree.leaves(shape.unflatten(side)) for side in sides if side is not None]
+        for (place, leaf), *own in zip(jax.tree.leaves_with_path(tree), *limits, strict=True):
+            panels.append((name, jax.tree_util.keystr(place, simple=True, separator=".") or name, leaf, own))
+    size = 6.4, 0.6 + 1.6 * len(panels)
+    axes = plt.subplots(len(panels), sharex=True, figsize=size, layout="constrained")[1]
+    for ax, (kind, label, leaf, own) in zip(axes, panels, strict=True):
+        held = kind == "controls"  # until the next stage
+        for entry in np.ndindex(leaf.shape[1:]):
+            column = lambda table, entry=entry, held=held: np.pad(np.asarray(table)[:, *entry], (0, int(held)), "edge")
+            style = dict(drawstyle="steps-post" if held else "default")
+            (line,) = ax.plot(column(leaf), label=f"{label}{list(entry) or ''}", **style)
+            for limit in (limit for limit in map(column, own) if np.any(np.abs(limit) < INFINITY)):
+                ax.plot(
+                    np.where(np.abs(limit) < INFINITY, limit, np.nan), "--", color=line.get_color(), lw=0.8, **style
+                )
+        ax.set_ylabel(label)
+        if 1 < leaf[0].size <= _MOST_NAMED:
+            ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
+    axes[-1].set_xlabel("stage")
+    axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
+    return axes
+
+
+def _require_one(solution: Solution) -> None:
+    if np.ndim(solution.steps):
+        raise ValueError("the Solution is a batch: pick one member with jax.tree.map(lambda a: a[i], sol)")
+
+
 def _steps_taken(solution: Solution) -> History:
     if solution.history is None:
         raise ValueError("the Solution has no history: solve with history=True")
-    if np.ndim(solution.steps):
-        raise ValueError("the Solution is a batch: pick one member with jax.tree.map(lambda a: a[i], sol)")
+    _require_one(solution)
     return jax.tree.map(lambda table: np.asarray(table)[: int(solution.steps)], solution.history)
 
 

@@ -13,6 +13,7 @@ import ipmjax
 from ipmjax import PredictorCorrector, PrimalDual, minimize, solve_lp, solve_qp
 from tests.helpers import close, squared
 
+DENSE = PredictorCorrector(linear_solver="dense")
 CLEAN = dict(
     P=np.array([[2.0, 0], [0, 2]]),
     q=np.array([-4.0, -6]),
@@ -152,11 +153,11 @@ ZERO, EYE = np.zeros(3), np.eye(3)
         (lambda: ipmjax.central_path(squared, ZERO, mus=[1], tol=0), "tol must be"),
         (lambda: ipmjax.central_path(squared, ZERO, mus=[1], method=ipmjax.Penalty()), "does not follow"),
         (
-            lambda: minimize(squared, np.zeros(200_000)),
+            lambda: minimize(lambda x: x.sum() ** 2, np.zeros(200_000)),
             r"200,000 variables.*GiB.*solve_trajectory.*lbfgs.*memory_limit",
         ),
-        (lambda: solve_qp(scipy.sparse.eye(200_000), np.zeros(200_000)), "200,000 variables"),
-        (lambda: solve_lp(np.zeros(1000), scipy.sparse.eye(10**7, 1000), np.zeros(10**7)), "GiB"),
+        (lambda: solve_qp(scipy.sparse.eye(200_000), np.zeros(200_000), method=DENSE), "200,000 variables"),
+        (lambda: solve_lp(np.zeros(1000), scipy.sparse.eye(10**7, 1000), np.zeros(10**7), method=DENSE), "GiB"),
         (lambda: minimize(squared, ZERO, method=PrimalDual(memory_limit=100)), "over the limit"),
     ],
 )
@@ -173,5 +174,5 @@ def test_float64_on_a_tpu_says_what_to_do(monkeypatch):
 
 
 def test_the_memory_limit_can_be_raised():
-    solve = lambda x0: minimize(squared, x0, method=PrimalDual(memory_limit=2**40)).x
+    solve = lambda x0: minimize(squared, x0, method=PrimalDual(memory_limit=2**40, linear_solver="dense")).x
     assert jax.eval_shape(solve, jnp.zeros(20_000)).shape == (20_000,)

@@ -102,7 +102,10 @@ def test_a_cone_that_is_not_symmetric_keeps_its_identities(kind, draw):
             (cones.off_centre(slack, 0.3 * inverse, 0.3), 0),
             (frames.restore(by_slack * frames.rotate(move)), change),
         ]
-        margins = [(cones.margin(slack + k * move / slack_rate), cones.dual.margin(dual + k * move / dual_rate)) for k in (1, 1.01)]
+        margins = [
+            (cones.margin(slack + k * move / slack_rate), cones.dual.margin(dual + k * move / dual_rate))
+            for k in (1, 1.01)
+        ]
         return exact, jnp.array(margins), cones.off_centre(slack, dual, slack @ dual / block.size)
 
     exact, margins, deviation = identities(*draw(3, block.size))

@@ -79,9 +79,11 @@ class Traced(eqx.Module):
             return jnp.vdot(weights, self(x, *others))
         return self.program.completed[1](self.domain, x, weights, *others, *self.constants)
 
-    def closed(self, x: Array) -> Any:
+    def closed(self, *examples: Array) -> Any:
         """As a closed jaxpr, whose numbers are in place again."""
-        return jax.make_jaxpr(lambda x: unstable.evaluate(self.program.jaxpr, x, *self.constants))(x)
+        return jax.make_jaxpr(lambda *inputs: unstable.evaluate(self.program.jaxpr, *inputs, *self.constants))(
+            *examples
+        )
 
     def hoisted(self, usable: Array | None = None) -> "Traced":
         """The same function, with what does not depend on its arguments done now.

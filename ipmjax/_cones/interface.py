@@ -17,7 +17,6 @@ class Needs(NamedTuple):
 
     centring: bool = False  # off the central path, x is only within sqrt(mu) of the solution, and steps jam
     exact_steps: bool = False  # solutions are often degenerate, and a step costs more than any refinement of it
-    nearest_fraction: float = 1.0  # of the way to the boundary, that a step may go
     least_gap: float = 0.0  # as a share of the allowed one. Lower, small eigenvalues are lost to rounding
     warm_margin: float = 0.1  # a warm start's mu, over its squared distance from the solution
 
@@ -26,13 +25,12 @@ class Needs(NamedTuple):
         return Needs(
             centring=self.centring or other.centring,
             exact_steps=self.exact_steps or other.exact_steps,
-            nearest_fraction=min(self.nearest_fraction, other.nearest_fraction),
             least_gap=max(self.least_gap, other.least_gap),
             warm_margin=max(self.warm_margin, other.warm_margin),
         )
 
 
-CURVED = Needs(centring=True, nearest_fraction=0.99, least_gap=0.2, warm_margin=10.0)
+CURVED = Needs(centring=True, least_gap=0.2, warm_margin=10.0)
 
 
 class Frame(Protocol):

@@ -195,8 +195,10 @@ class _Scaling(NamedTuple):
     def correction(self, slack_step: Array, dual_step: Array) -> Array:
         """-W F'''(s)[ds, inv(F''(s)) dz] / 2."""
         other = flat(self.root.transposed_solve(self.root.solve(triples(dual_step))))
-        along = lambda point: jax.jvp(self.cone.inverse, (point,), (slack_step,))[1]
-        return self.frame.restore(self.weights * self.frame.rotate(jax.jvp(along, (self.slack,), (other,))[1] / 2))
+        size = self.cone.pool(jnp.max, jnp.abs(self.slack))  # F' is homogeneous, and its derivatives would overflow
+        along = lambda point: jax.jvp(self.cone.inverse, (point,), (slack_step / size,))[1]
+        third = jax.jvp(along, (self.slack / size,), (other / size,))[1] / size
+        return self.frame.restore(self.weights * self.frame.rotate(third / 2))
 
     def approach(self, slack_step: Array, dual_step: Array) -> tuple[Array, Array]:
         both = lambda slack, dual: jnp.stack([triples(slack), self.cone.from_dual(triples(dual))], axis=1)

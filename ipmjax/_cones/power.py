@@ -9,8 +9,10 @@ from jax import Array
 
 from ipmjax._backend.control import repeat
 from ipmjax._cones.nonsymmetric import Nonsymmetric, Terms
+from ipmjax._cones.triples import dot, flat, triples
 
 _NEWTON_STEPS = 6
+_NEAR_EDGE = 0.25  # (w / m)^2
 _DEEPEST_DUAL = 60  # as a logarithm. Any deeper, and w is 0 to rounding
 
 
@@ -62,6 +64,17 @@ class Power(Nonsymmetric):
         q = repeat(_NEWTON_STEPS, improve, jnp.expm1(depth) / 4)
         ends = jnp.stack([1 + a + a / q, 2 - a + (1 - a) / q]) / dual[:2]
         return jnp.concatenate([ends, (-jnp.sign(dual[2]) * self._mean(ends) / jnp.sqrt(1 + 2 * q))[None]])
+
+    def settle(self, slack: Array, dual: Array, exact: Array) -> tuple[Array, Array]:
+        """On an edge, where w = 0, the barrier's terms x and y would take a share of the curved terms' multiplier.
+
+        So s'z is set to that of the central path on which the curved terms have it all.
+        """
+        s, z = triples(slack), triples(dual)
+        share = (s[2] / self._mean(s)) ** 2
+        whole = jnp.where(z[0] > z[1], s[0] * z[0] / self.exponents, s[1] * z[1] / (1 - self.exponents))
+        change = jnp.where(exact & (share < _NEAR_EDGE), 1.5 * whole * (1 - share) - dot(s, z), 0)
+        return slack, flat(z + change * s / dot(s, s))
 
     def pairs(self, slack: Array, dual: Array, mean: Array) -> Array:
         (x, y, w), a, size = slack * dual, self.exponents, self._mean(slack)

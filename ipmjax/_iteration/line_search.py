@@ -15,6 +15,7 @@ _VIOLATION_POWER, _MERIT_POWER = 1.1, 2.3  # s_theta and s_phi of (19)
 _NEARLY_FEASIBLE = 1e-4  # theta_min, over the first violation
 _ARMIJO = 1e-8  # eta_phi of (20)
 _LENGTH_SAFETY = 0.05  # gamma_alpha of (23)
+_CURVED_FRACTIONS = 0.9, 0.99  # for a step that is cut very short, and for a full one
 
 
 class Measures(NamedTuple):
@@ -35,6 +36,12 @@ def backtrack(accepts: Callable[[Array], Array], first: Array, least: Array | fl
 def boundary_length(approach: Array, fraction: Array | float) -> Array:
     """The longest step, at most 1, that goes `fraction` of the way to the boundary."""
     return fraction / jnp.maximum(fraction, approach)
+
+
+def curved_fraction(approach: Array) -> Array:
+    """The same `fraction` for a curved boundary. A point too near one can hardly move along it."""
+    least, most = _CURVED_FRACTIONS
+    return least + (most - least) * boundary_length(approach, 1) ** 2
 
 
 def armijo(current: Array, trial: Array, predicted_change: Array, noise: Array, share: float = _ARMIJO) -> Array:

@@ -160,7 +160,10 @@ class _Lifting:
         functions = [self._trace(function, self.point, *switch) for function in (objective, constraints)]
         padded = lambda side, absent: None if side is None else jnp.pad(side, (0, self.count), constant_values=absent)
         box = padded(self.problem.lower, -np.inf), padded(self.problem.upper, np.inf)
-        return FunctionProblem(found[-1], *box, *functions, exponents=self.problem.exponents).started_at(self.point)
+        changes = dict(
+            zip(("rows", "lower", "upper", "objective", "constraints"), (found[-1], *box, *functions), strict=True)
+        )
+        return dataclasses.replace(self.problem, **changes).started_at(self.point)
 
     def kinks(self, written: FunctionProblem) -> Kinks:
         def first_variables(x: Array) -> Array:

@@ -11,6 +11,7 @@ from ipmjax._analysis.traced import Traced
 from ipmjax._backend.jacobians import forward_jacobian, hessian_of, jacobian_by_shape
 from ipmjax._backend.linalg import geometric_mean, reshape
 from ipmjax._kkt.stagewise import StageHessian, StageJacobian, join, split_stages
+from ipmjax._problems.functions import FunctionProblem
 from ipmjax._problems.problem import Problem
 
 
@@ -21,6 +22,22 @@ class Sizes(eqx.Module):
     ineq: int = eqx.field(static=True)
     terminal_eq: int = eqx.field(static=True)
     terminal_ineq: int = eqx.field(static=True)
+
+    def shared(self, sizes: Array) -> Array:
+        """A state or a control has the same unit at every stage. Any variables after the last state keep theirs."""
+        end = self.horizon * (self.states + self.controls)
+        stages = sizes[:end].reshape(self.horizon, -1)
+        shared = geometric_mean(stages, axis=0)
+        return join(jnp.broadcast_to(shared, stages.shape), shared[: self.states], sizes[end + self.states :])
+
+
+class PathProblem(FunctionProblem):
+    """A trajectory problem as functions of the whole x."""
+
+    sizes: Sizes
+
+    def share_sizes(self, sizes: Array) -> Array:
+        return self.sizes.shared(sizes)
 
 
 class StagedProblem(Problem):
@@ -70,10 +87,7 @@ class StagedProblem(Problem):
         )
 
     def share_sizes(self, sizes: Array) -> Array:
-        """A state or a control has the same unit at every stage."""
-        stages = self._split(sizes)[0]
-        shared = geometric_mean(stages, axis=0)
-        return join(jnp.broadcast_to(shared, stages.shape), shared[: self.sizes.states])
+        return self.sizes.shared(sizes)
 
     @property
     def matrix_entries(self) -> int:

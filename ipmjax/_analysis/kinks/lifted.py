@@ -1,7 +1,7 @@
 """Evaluates a function with variables in place of the kinks that are lifted."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -75,7 +75,7 @@ def _apply(graph: Graph, line: Line, kink: Kink | None, read: Read) -> list[Any]
     if kink and kink.is_norm:
         return [_one_sided_norm(operands[0], kink.candidates(read))]
     moving = not graph.moving.isdisjoint(line.inputs) and equation.primitive.name in ("scan", "while", "cond")
-    return bind(equation, *operands, **{key: _with_safe_norms(p) for key, p in equation.params.items() if moving})
+    return bind(equation, *operands, **{key: _safe_inside(p) for key, p in equation.params.items() if moving})
 
 
 def _one_sided_norm(squares: Array, terms: Array) -> Array:
@@ -86,10 +86,16 @@ def _one_sided_norm(squares: Array, terms: Array) -> Array:
     return jnp.where(at_zero, slope - lax.stop_gradient(slope), jnp.sqrt(jnp.where(at_zero, 1, squares)))
 
 
-def _with_safe_norms(setting: Any) -> Any:
+def with_safe_norms(program: Any) -> Callable[..., Array]:
+    """Evaluates a jaxpr with one output, and lifts nothing."""
+    graph = inner_graph(program)
+    return lambda *inputs: evaluate(graph, inputs).outputs[0]
+
+
+def _safe_inside(setting: Any) -> Any:
     """A loop's body or a branch. Nothing in one is lifted."""
     if isinstance(setting, tuple) and all(map(is_jaxpr, setting)):
-        return tuple(map(_with_safe_norms, setting))
+        return tuple(map(_safe_inside, setting))
     if not is_jaxpr(setting) or not may_have_kinks(setting):
         return setting
     graph, avals = inner_graph(setting), [variable.aval for variable in opened(setting).invars]

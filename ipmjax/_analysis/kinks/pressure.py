@@ -197,7 +197,7 @@ def _none(shape: tuple[int, ...]) -> Pressure:
 
 
 def may_be_set(flags: Any) -> bool:
-    return is_traced(flags) or bool(np.any(flags))
+    return is_traced(flags) or bool(np.asarray(flags).any())
 
 
 def _concrete(flags: Any) -> Any:

@@ -12,7 +12,7 @@ from ipmjax._backend.control import do_while, scan, select, when
 from ipmjax._backend.linalg import largest
 from ipmjax._backend.precision import eps, huge
 from ipmjax._iteration.equilibrated import Equilibrated
-from ipmjax._iteration.line_search import boundary_length
+from ipmjax._iteration.line_search import boundary_length, curved_fraction
 from ipmjax._kkt.krylov import solve_exactly
 from ipmjax._kkt.matrices import Factor, Jacobian
 from ipmjax._kkt.system import Step, System
@@ -106,9 +106,9 @@ class Newton:
 
     def step_length(self, direction: Direction) -> Array:
         """The nearer the solution, the nearer the boundary a step may go, unless that is curved."""
-        nearest = min(precision.CONVEX_NEAREST_FRACTION(direction.x), self.data.cones.needs.nearest_fraction)
-        fraction = jnp.clip(1 - jnp.cbrt(1 - direction.share) / 10, _LEAST_FRACTION, nearest)
-        return boundary_length(self._approach(direction), fraction)
+        approach, nearest = self._approach(direction), precision.CONVEX_NEAREST_FRACTION(direction.x)
+        flat = jnp.clip(1 - jnp.cbrt(1 - direction.share) / 10, _LEAST_FRACTION, nearest)
+        return boundary_length(approach, curved_fraction(approach) if self.data.cones.needs.centring else flat)
 
     def _solve(self, solver: Solver, share: Array, target: Array) -> Direction:
         frames, residual, zero = self.scaling.frames, self.state.assessment.residual, jnp.zeros_like(share)
@@ -123,8 +123,9 @@ class Newton:
         )
 
     def _refined(self, factor: Factor, right: Step) -> Step:
-        system = self.system
-        if self.data.cones.needs.exact_steps:
+        system, needs = self.system, self.data.cones.needs
+        # A curved cone's weights spread too far for static pivots and plain refinement.
+        if needs.exact_steps or (needs.centring and not system.jacobian.general.regularisation.exact_equalities):
             return solve_exactly(system, factor, right, Step(jnp.ones_like(right.primal), 1 / (1 + system.weights)))
         return system.solve(factor, right, precision.CONVEX_ACCURACY(right.primal))
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from ipmjax._backend import precision
 from ipmjax._backend.linalg import largest
-from ipmjax._iteration.line_search import boundary_length
+from ipmjax._iteration.line_search import boundary_length, curved_fraction
 from ipmjax._iteration.scaled import Scaled
 from ipmjax._iteration.stopping import Errors
 from ipmjax._methods.primal_dual.directions import Newton
@@ -18,7 +18,6 @@ _EASY_CLOSENESS = 100  # following the central path closely pays only where a pr
 _LAST_LEVEL = 100  # a level within this factor of the least one that is needed is not worth a step of its own
 _MOST_FALLS = 3  # of mu, after one step
 _LEAST_FRACTION = 0.99  # tau_min of equation (8)
-_CURVED_FRACTIONS = 0.9, 0.99  # for a step that is cut very short, and for a full one
 
 
 class Monotone(Subproblem):
@@ -62,12 +61,8 @@ class Predictive(Subproblem):
         )
 
     def step_limits(self, state: State, newton: Newton, direction: Direction) -> StepLimits:
-        """A point too near a curved boundary can hardly move along it."""
-        approach, (least, most) = (
-            jnp.maximum(*newton.scaling.approach(direction.slack, direction.dual)),
-            _CURVED_FRACTIONS,
-        )
-        fraction = least + (most - least) * boundary_length(approach, 1) ** 2
+        approach = jnp.maximum(*newton.scaling.approach(direction.slack, direction.dual))
+        fraction = curved_fraction(approach)
         length = boundary_length(approach, fraction)
         return StepLimits(length, length, fraction)
 

@@ -1,0 +1,153 @@
+"""Large sparse problems, and the sparse solver beside the dense one."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from jax.experimental import sparse
+
+import ipmjax
+from ipmjax import PredictorCorrector, PrimalDual, Status, minimize, solve_lp, solve_qp
+from tests.helpers import close, differences, squared, trees_close
+
+
+def network(loads, method=None):
+    """Flows through a ring with chords, with losses, capacities, a cone at some nodes and one dense row."""
+    n = len(loads)
+    near, far = np.tile(np.arange(n), 2), np.r_[np.arange(1, n + 1), np.arange(5, n + 5)] % n
+
+    def balance(x):
+        return (x["supply"] - loads).at[near].add(-x["flow"]).at[far].add(x["flow"] - 0.1 * x["flow"] ** 2)
+
+    return minimize(
+        lambda x: (2 + np.sin(np.arange(n))) @ (x["supply"] + x["supply"] ** 2) + squared(x["flow"]) / 10,
+        {"flow": jnp.zeros(2 * n), "supply": jnp.zeros(n)},
+        eq=balance,
+        ineq=lambda x: 0.1 * n - squared(x["flow"]),
+        soc=lambda x: jnp.stack([jnp.full(3, 0.2), x["flow"][:3], x["flow"][n : n + 3]], 1),
+        bounds=({"flow": -0.4, "supply": 0}, {"flow": 0.4, "supply": None}),
+        method=method,
+    )
+
+
+def values_and_gradients(solve, inputs):
+    def loss(p):
+        sol = solve(p)
+        return sum(jnp.sin(leaf).sum() for leaf in jax.tree.leaves((sol.x, sol.duals.eq))), sol
+
+    gradient, sol = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(inputs)
+    assert sol.success.all()
+    return sol.x, sol.duals.eq, gradient
+
+
+@pytest.mark.slow
+def test_both_solvers_agree_on_networks(tol):
+    loads = jnp.asarray(np.random.default_rng(0).uniform(0.5, 1.5, (8, 12)))
+    solve = lambda solver: values_and_gradients(lambda p: network(p, PrimalDual(linear_solver=solver)), loads)
+    trees_close(solve("sparse"), solve("dense"), 30 * tol)
+
+
+def test_both_solvers_agree_on_random_qps(tol):
+    rng, n = np.random.default_rng(0), 30
+    root, G, A = (scipy.sparse.random_array((m, n), density=0.1, rng=rng) for m in (n, 20, 8))
+    P, A = (
+        root.T @ root + scipy.sparse.eye_array(n) / 10,
+        sparse.BCOO.from_scipy_sparse(A + scipy.sparse.eye_array(8, n)),
+    )
+    inside = rng.normal(size=n)
+    inputs = jnp.asarray(rng.normal(size=(16, n))), A.data * jnp.asarray(rng.uniform(0.8, 1.2, (16, A.nse)))
+
+    def solve(solver, q, entries):
+        rows, method = sparse.BCOO((entries, A.indices), shape=A.shape), PredictorCorrector(linear_solver=solver)
+        return solve_qp(P, q, G, G @ inside + 0.5, rows, rows @ inside, lb=-3, method=method)
+
+    found = [values_and_gradients(lambda p, solver=solver: solve(solver, *p), inputs) for solver in ("sparse", "dense")]
+    trees_close(*found, 30 * tol)
+
+
+def test_every_form_of_a_matrix_gives_the_clean_result():
+    # Unsorted, with a duplicate, an explicit zero, an empty row and an empty column.
+    rows, columns, values = np.array([2, 0, 0, 2, 0]), np.array([1, 1, 0, 0, 1]), np.array([1, 0.5, 1, 0, 0.5])
+    messy = scipy.sparse.coo_array((values, (rows, columns)), (3, 3))
+    padded = sparse.BCOO((jnp.append(values, 7), jnp.array([[*rows, 3], [*columns, 3]]).T), shape=(3, 3))
+    forms = [messy.asformat(name) for name in ("coo", "csr", "csc", "lil", "dok", "dia", "bsr")]
+    forms += [scipy.sparse.csr_matrix(messy), padded, sparse.BCSR.from_scipy_sparse(messy.tocsr()), messy.toarray()]
+    for G in forms:
+        sol = solve_lp([-1, -2, 1], G, [1, 1, 0.75], lb=0, method=PredictorCorrector(linear_solver="sparse"))
+        close(sol.x, [0.25, 0.75, 0])
+    assert messy.nnz == 5
+    assert (
+        solve_lp([-1, -2, 1], messy, [1, -1, 1], lb=0, method=PredictorCorrector(linear_solver="sparse")).status
+        == Status.INFEASIBLE
+    )
+
+
+def smooth(signal, **options):
+    return minimize(
+        lambda x: squared(x - signal) + 4 * squared(jnp.diff(x)), jnp.zeros_like(signal), bounds=(-9, 9), **options
+    )
+
+
+def test_a_long_signal_is_solved_unasked(tol, capsys):
+    n = 20_000
+    signal, weights = jnp.sin(jnp.arange(n) / 3.0), jnp.cos(jnp.arange(n) / 5.0)
+    gradient, sol = jax.jit(jax.grad(lambda s: (weights @ (sol := smooth(s, verbose=True)).x, sol), has_aux=True))(
+        signal
+    )
+    bands = np.array([np.full(n, -4.0), np.r_[5, np.full(n - 2, 9), 5]])
+    close(np.stack([sol.x, gradient], 1), scipy.linalg.solveh_banded(bands, np.stack([signal, weights], 1)), tol)
+    assert sol.success and re.search(r"linear solver: sparse.*fill \d", capsys.readouterr().out)
+
+
+def test_the_program_does_not_grow_with_the_problem():
+    lines = [jax.jit(smooth).lower(jnp.zeros(n)).as_text().count("\n") for n in (2000, 20_000)]
+    assert lines[1] <= 1.05 * lines[0]
+
+
+def test_new_indices_are_not_solved_with_an_old_pattern():
+    def paired(partners):
+        method = PredictorCorrector(linear_solver="sparse")
+        return minimize(
+            lambda x: squared(x - np.arange(4)), jnp.zeros(4), eq=lambda x: x[0] - x[partners], method=method
+        ).x
+
+    close(paired(np.array([1])), [0.5, 0.5, 2, 3])
+    close(paired(np.array([3])), [1.5, 1, 2, 1.5])
+
+
+@pytest.mark.slow
+def test_second_derivatives_pass_through_the_sparse_solver():
+    method = PrimalDual(linear_solver="sparse")
+    slope = jax.jit(
+        jax.grad(
+            lambda p: minimize(
+                lambda x: jnp.exp(x).sum() - p @ x, jnp.zeros(3), eq=lambda x: x[0] * x[1] + x[2] - 1, method=method
+            ).x[0]
+        )
+    )
+    p = jnp.array([2.0, 3, 4])
+    close(jax.jit(jax.jacfwd(slope))(p), differences(slope, p, 1e-4), 1e-5)
+
+
+def random_links(n):
+    ends = np.random.default_rng(0).integers(n, size=(2, 3 * n))
+    return lambda x: squared(x[ends[0]] - x[ends[1]] - 1)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: minimize(lambda x: x.sum() ** 2, np.zeros(100_000)), "100,000 variables.*GiB.*long sum"),
+        (lambda: minimize(random_links(20_000), np.zeros(20_000)), "20,000 variables.*GiB.*factor"),
+        (lambda: PrimalDual(linear_solver="banded"), "linear_solver must be"),
+        (lambda: PrimalDual(linear_solver="sparse", hessian="lbfgs"), "no sparse path"),
+        (lambda: ipmjax.ActiveSet(linear_solver="sparse"), "no sparse path"),
+    ],
+)
+def test_refusals_name_the_cause(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
