@@ -1,5 +1,6 @@
 """Runs a plan: A = LDL' with the pivots in a fixed order, and solves with it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -117,15 +118,17 @@ def _factor_panels(plan: Plan, rows: Array, signs: np.ndarray, jitter: Array) ->
 
 def _eliminate(columns: Array, nudges: Array) -> Array:
     """Gaussian elimination on panels of shape (count, columns, rows), which reads only their lower triangles."""
-    column, row = np.arange(WIDTH, dtype=np.int32)[:, None], np.arange(columns.shape[2], dtype=np.int32)
+    column, row = np.arange(WIDTH, dtype=np.int32), np.arange(columns.shape[2], dtype=np.int32)
+    pick = functools.partial(lax.dynamic_slice_in_dim, slice_size=1, allow_negative_indices=False)
 
-    def step(columns: Array, k: Array) -> tuple[Array, None]:
-        known = lax.dynamic_slice_in_dim(columns, k, 1, axis=1, allow_negative_indices=False)
-        pivot = lax.dynamic_slice_in_dim(known, k, 1, axis=2, allow_negative_indices=False)
-        terms = jnp.where(column > k, known[..., :WIDTH].mT / pivot, 0) * known
-        return columns - terms + jnp.where(column == row, nudges[..., None] * jnp.abs(terms), 0), None
+    def next_pivot(columns: Array, k: Array) -> tuple[Array, Array, Array]:
+        """Carried from step to step, so that the large update is one plain loop, which XLA vectorises."""
+        known = pick(columns, k, axis=1)
+        return columns, known, jnp.where(column > k, known[..., :WIDTH] / pick(known, k, axis=2), 0).mT
 
-    return scan(step, columns, column[:-1, 0])[0]
+    step = lambda state, k: (next_pivot(state[0] - state[2] * state[1], k), None)
+    columns += jnp.where(column[:, None] == row, nudges[..., None] * jnp.abs(columns), 0)
+    return scan(step, next_pivot(columns, column[0]), column[1:])[0][0]
 
 
 def _play(step: Callable[..., T], state: T, fields: tuple[Any, ...], reverse: bool = False) -> T:

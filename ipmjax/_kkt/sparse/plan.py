@@ -8,7 +8,6 @@ An unknown's slot is its place in a vector: single columns, then panels with the
 """
 
 import itertools
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +17,12 @@ from ipmjax._kkt.sparse.symbolic import Tree, elimination_tree, factor_rows
 
 WIDTH = 16
 _ROWS_UPDATED, _ROWS_DIVIDED = 16, 32  # of a panel, by one item of a tape
-_LONGEST_SINGLE = int(os.environ.get("LS", 32))  # entries. A longer column's updates are cheaper in a panel
+_LONGEST_SINGLE = 32  # entries. A longer column's updates are cheaper in a panel
 _PADDING = 1.3  # a panel may have this many times the rows of its average column, and `WIDTH` more
 
 # Nanoseconds on a CPU, which choose the length of a tape's steps and between this solver and the dense one.
 _STEP, _PANEL_STEP, _ELIMINATION_STEP = 300, 3000, 15_000
-_ENTRY, _PRODUCT, _ELIMINATION, _BLOCK = 3, 1000, 5000, 200
+_ENTRY, _PRODUCT, _ELIMINATION, _BLOCK = 3, 1000, 3000, 200
 
 
 class Tape(NamedTuple):
