@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks bench
+.PHONY: docs pictures demo test test-slow lint notebooks bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -21,6 +21,13 @@ lint: $(VENV)/.lint
 # Add INPLACE=--inplace to store the new outputs in the notebooks.
 notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout=180 $(INPLACE) notebooks/*.ipynb
+
+# The site, in build/site.
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build
+
+pictures: $(VENV)/.test
+	$(BIN)/python examples/draw_tutorial.py
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(PARTS)

@@ -15,7 +15,7 @@ GOAL = np.array([2.0, 0, 0, *[0] * 9])
 
 
 def quadrotor_step(x: Any, u: Any, library: Any = jnp, stack: Callable[[list[Any]], Any] = jnp.stack) -> Any:
-    """Position, velocity, Euler angles and body rates. The controls are the thrust above hovering, and three torques."""
+    """Position, velocity, Euler angles and body rates. The controls are thrust above hovering, and three torques."""
     roll, pitch, yaw, p, q, r = (x[k] for k in range(6, 12))
     sin, cos, thrust = library.sin, library.cos, GRAVITY + u[0]
     turn = q * sin(roll) + r * cos(roll)

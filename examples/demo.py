@@ -1,8 +1,8 @@
 """Tunes a constrained regression's hyperparameters by gradient descent through the solver.
 
-The model predicts diabetes progression (Efron, Hastie, Johnstone and Tibshirani, 2004). Its weights lie in a
-ball, and each has the sign of its feature's correlation with the target. The ball's radius and a ridge penalty
-for each feature are tuned on five cross-validation folds, which are solved as one batch.
+The model predicts diabetes progression (Efron, Hastie, Johnstone and Tibshirani, 2004). It is a lasso whose weights
+lie in a ball, and each has the sign of its feature's correlation with the target. The ball's radius and each feature's
+penalty are tuned on five cross-validation folds, which are solved as one batch.
 """
 
 import jax
@@ -29,9 +29,9 @@ def mean_squared_error(weights: Array, rows: Array) -> Array:
 def fit(logs: Hyperparameters, training: Array) -> ipmjax.Solution:
     positive = (training * target) @ features > 0
     return ipmjax.minimize(
-        lambda w: mean_squared_error(w, training) + jnp.exp(logs["ridge"]) @ w**2,
+        lambda w: mean_squared_error(w, training) + jnp.exp(logs["penalty"]) @ jnp.abs(w),
         jnp.zeros(features.shape[1]),
-        ineq=lambda w: jnp.exp(2 * logs["radius"]) - w @ w,
+        ineq=lambda w: jnp.exp(logs["radius"]) - jnp.linalg.norm(w),
         bounds=(jnp.where(positive, 0, -jnp.inf), jnp.where(positive, jnp.inf, 0)),
     )
 
@@ -42,7 +42,7 @@ def validation_loss(logs: Hyperparameters) -> tuple[Array, ipmjax.Solution]:
 
 
 def main() -> None:
-    logs = {"radius": jnp.log(jnp.float32(0.1)), "ridge": jnp.full(features.shape[1], -2.0, jnp.float32)}
+    logs = {"radius": jnp.log(jnp.float32(0.1)), "penalty": jnp.full(features.shape[1], -2.0, jnp.float32)}
     optimiser = optax.adam(0.1)
     state = optimiser.init(logs)
     evaluate = jax.jit(jax.value_and_grad(validation_loss, has_aux=True))

@@ -126,7 +126,7 @@ def _fitted(dual: Array, point: Array, problem: Problem, kinks: Kinks, tol: Arra
 
 
 def _checked(outcome: Outcome, lifted: Problem, kinks: Kinks, request: Request) -> Outcome:
-    """Measures it on the user's own functions. They may be worse by what a slight move of t makes of the lifted ones."""
+    """Measures it on the user's own functions. They may be as bad as the lifted ones after a slight move of t."""
     written, point = kinks.written, outcome.point.x
     x, own = point[: written.rows.variables], user_rows(written.rows, lifted.rows)
     move = _LOOSENESS * request.tol * outcome.scales.variables * jnp.pad(kinks.signs, (len(x), 0))

@@ -43,7 +43,7 @@ def test_a_layer_agrees_with_clarabel(make):
 
 def test_a_layer_in_a_module_takes_batched_beside_unbatched_values(tol):
     X, C, floor = cp.Variable((2, 3), nonpos=True), cp.Parameter((2, 3)), cp.Parameter()
-    limit = X >= floor
+    limit = floor <= X
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X - C) + floor), [limit])
 
     class Clip(eqx.Module):

@@ -1,17 +1,15 @@
 """abs, max and norms, as people write them."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import scipy.optimize
-import sklearn.linear_model
-import sklearn.svm
 from jax.numpy.linalg import norm
 
 import ipmjax
-from ipmjax import Status, minimize
+from ipmjax import minimize
 from ipmjax._frontends.minimize import state_problem
 from ipmjax._problems.lifted import Limits, lift
 from tests.helpers import close, differences, squared, with_jacobian
@@ -127,3 +125,110 @@ def test_a_kink_that_stops_a_solve_is_named(tol):
     sol = jax.vmap(lambda shift: minimize(f, jnp.ones(2), shift, max_steps=100))(rng.normal(size=(32, 8)))
     assert not sol.success.all()
     assert "`max` at " + __file__ in sol.message and "softplus" in sol.message and "max_steps" not in sol.message
+
+
+def test_drag_from_rest(tol):
+    def glide(length):
+        return ipmjax.solve_trajectory(
+            lambda x, u, k: u @ u,
+            lambda x, u, k: x + 0.3 * jnp.concatenate([x[2:], u - x[2:] * length(x[2:])]),
+            jnp.zeros(4),
+            jnp.zeros((8, 2)),
+            terminal_eq=lambda x: x[:2] - P[:2],
+        )
+
+    sol = glide(norm)
+    assert sol.success
+    close(sol.x.controls, glide(lambda v: jnp.sqrt(v @ v + 1e-14)).x.controls, 10 * tol)
+
+
+@pytest.mark.slow
+def test_a_norm_in_a_loop_has_a_derivative_at_zero():
+    rollout = lambda u: jax.lax.scan(lambda v, push: (v + push - v * norm(v) / 4, None), jnp.zeros(2), u)[0]
+    sol = minimize(lambda u: squared(rollout(u) - 1) + 1e-9 * squared(u), jnp.zeros((3, 2)))
+    close(rollout(sol.x), [1, 1], 1e-4)
+
+
+@pytest.mark.slow
+def test_a_layer_lifts_unless_told_not_to():
+    layers = [
+        ipmjax.Layer(lambda x, p: squared(x - p) / 2 + norm(x, 1) / 2, np.ones(3), lift=on) for on in (True, False)
+    ]
+    close(layers[0](P), [1.5, 0, -0.5])
+    assert not layers[1].solve(P).success
+
+
+class Library:
+    """One statement of a model serves both JAX and CVXPY."""
+
+    def __init__(self, module):
+        self.abs, self.maximum, self.sum, self.diff = module.abs, module.maximum, module.sum, module.diff
+        self.norm = getattr(module, "linalg", module).norm
+
+
+X = np.random.default_rng(0).normal(size=(24, 6))
+Y = X @ [2, -1, 0, 0, 0.2, 0] + np.random.default_rng(1).normal(size=24)
+MISFIT = lambda m, w: m.sum((X @ w - Y) ** 2) / 48
+SHARES = np.arange(1, 7) / 21
+TEXTBOOK = {
+    "lasso": lambda m, w, a: MISFIT(m, w) + a * m.norm(w, 1),
+    "elastic net": lambda m, w, a: MISFIT(m, w) + a * (0.7 * m.sum(m.abs(w)) + 0.15 * m.sum(w**2)),
+    "group lasso": lambda m, w, a: MISFIT(m, w) + a * (m.norm(w[:2]) + m.norm(w[2:4]) + 2 * m.norm(w[4:])),
+    "SVM": lambda m, w, a: m.sum(w**2) / 2 + a * m.sum(m.maximum(0, 1 - (np.sign(Y)[:, None] * X) @ w)),
+    "quantiles": lambda m, w, a: m.sum(m.maximum(a * (Y - X @ w), (a - 1) * (Y - X @ w))) + m.sum(w**2),
+    "total variation": lambda m, w, a: m.sum((w - Y[:6]) ** 2) / 2 + 3 * a * m.sum(m.abs(m.diff(w))),
+    "turnover limit": lambda m, w, a: MISFIT(m, w),
+    "trading cost": lambda m, w, a: MISFIT(m, w) + a * m.sum(m.abs(w - SHARES)),
+}
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "SVM")) for name in TEXTBOOK])
+def test_textbook_models_and_their_hypergradients(name, tol):
+    objective, portfolio = TEXTBOOK[name], name in ("turnover limit", "trading cost")
+    room = lambda m, w, a: (2 * a if name == "turnover limit" else 9) - m.sum(m.abs(w - SHARES))
+
+    def ours(a):
+        m = Library(jnp)
+        rows = dict(eq=lambda w: w.sum() - 1, ineq=lambda w: room(m, w, a), bounds=(0, None)) if portfolio else {}
+        return minimize(lambda w: objective(m, w, a), jnp.zeros(6), **rows)
+
+    def theirs(a):
+        m, w = Library(cp), cp.Variable(6)
+        rows = [cp.sum(w) == 1, room(m, w, a) >= 0, w >= 0] if portfolio else []
+        cp.Problem(cp.Minimize(objective(m, w, float(a))), rows).solve("SCS", eps=1e-11)
+        return w.value
+
+    weights = np.linspace(0.13, 0.41, 64)
+    slope, sol = jax.vmap(with_jacobian(ours, jax.jacrev))(jnp.asarray(weights))
+    assert sol.success.all()
+    for k in (0, 30, 63):
+        close(sol.x[k], theirs(weights[k]), max(1e-5, tol))
+        close(slope[k], differences(theirs, weights[k], 1e-4), max(1e-3, 30 * tol))
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))])
+def test_success_is_only_at_a_local_minimum(seed):
+    rng = np.random.default_rng(seed)
+    kinks = [lambda u: jnp.abs(u).sum(), lambda u: jax.nn.relu(u).sum(), jnp.max, jnp.min, norm]
+
+    def expression():
+        inner, outer = (kinks[k] for k in rng.integers(len(kinks), size=2))
+        # Round numbers put starts and solutions exactly on kinks.
+        A, b = rng.integers(-1, 2, (2, 2, 2)), rng.integers(-1, 2, (2, 2)) * rng.integers(2)
+        return lambda x, w: w[0] * outer(jnp.stack([w[1] * inner(A[0] @ x + b[0]), (A[1] @ x + b[1])[0]]))
+
+    first, second, third = expression(), expression(), expression()
+    f = lambda x, w: squared(x - w[6:]) + first(x, w[:2]) + second(x, w[2:4])
+    room = lambda x, w: 1 + third(x, w[4:6])
+    weights = jnp.asarray(rng.integers(-2, 3, (128, 8)), float)
+    sol = jax.vmap(lambda w: minimize(f, jnp.zeros(2), w, ineq=room, max_steps=80))(weights)
+    angles = np.linspace(0, 2 * np.pi, 720)
+    circle = 1e-4 * np.stack([np.cos(angles), np.sin(angles)], 1)
+
+    def descent(x, w):
+        around = lambda function: jax.vmap(function, (0, None))(x + circle, w)
+        return jnp.max(jnp.where(around(room) >= 0, f(x, w) - around(f), 0)), room(x, w)
+
+    drops, rooms = jax.jit(jax.vmap(descent))(sol.x, weights)
+    assert sol.success.mean() > 0.7
+    assert drops[sol.success].max() < 1e-6 and rooms[sol.success].min() > -1e-6

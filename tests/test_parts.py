@@ -9,8 +9,8 @@ import pytest
 
 from ipmjax._analysis.modes import Domain, central_differences
 from ipmjax._cones.exponential import Exponential
-from ipmjax._cones.power import Power
 from ipmjax._cones.nonnegative import Nonnegative
+from ipmjax._cones.power import Power
 from ipmjax._cones.product import Cones
 from ipmjax._cones.second_order import SecondOrder
 from ipmjax._cones.semidefinite import Semidefinite

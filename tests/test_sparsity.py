@@ -130,7 +130,7 @@ def test_dense_rows_and_columns_cost_few_passes():
     ):
         pattern = close_up(found(function, n))
         assert colour(pattern).passes <= 6
-        entries = jax.jit(lambda x, colouring=colour(pattern), function=function: colouring.entries(function, x))(x)
+        entries = jax.jit(colour(pattern).entries, static_argnums=0)(function, x)
         close(Sparse(entries, pattern).dense(), jax.jit(jax.jacfwd(function))(x), 1e-12)
 
 

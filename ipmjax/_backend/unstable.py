@@ -12,6 +12,8 @@ import jax
 from jax.extend import core, source_info_util
 from jax.interpreters import mlir
 
+_MOST_STAGED = 64
+
 
 def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
@@ -37,19 +39,28 @@ def is_wrapped_function(value: Any) -> bool:
 
 
 def constant_value(value: Any) -> Any:
-    """A concrete array for a value that `jit` or `eval_shape` staged from constants alone. Any other is returned."""
-    if not is_traced(value):
+    """A concrete array for a value that `jit` or `eval_shape` staged from constants alone, in a few operations.
+
+    Any other is returned.
+    """
+    budget = iter(range(_MOST_STAGED))
+
+    def concrete(value: Any) -> Any:
+        if not is_traced(value):
+            return value
+        if (constant := getattr(value, "get_const", lambda: None)()) is not None:
+            return concrete(constant)
+        equation = getattr(value, "parent", None)
+        if equation is None or equation.effects or next(budget, None) is None:
+            raise LookupError
+        operands = list(map(concrete, equation.in_tracers))
+        with jax.ensure_compile_time_eval():
+            return bind(equation, *operands)[equation.outvars.index(value.val)]
+
+    try:
+        return concrete(value)
+    except LookupError:
         return value
-    if (constant := getattr(value, "get_const", lambda: None)()) is not None:
-        return constant_value(constant)
-    equation = getattr(value, "parent", None)
-    if equation is None or equation.effects:
-        return value
-    operands = [constant_value(operand) for operand in equation.in_tracers]
-    if any(map(is_traced, operands)):
-        return value
-    with jax.ensure_compile_time_eval():
-        return bind(equation, *operands)[equation.outvars.index(value.val)]
 
 
 def variable_like(atom: Any) -> Any:

@@ -16,7 +16,7 @@ from ipmjax._inputs.layout import TreeLayout
 from ipmjax._inputs.options import read_tol
 from ipmjax._iteration.method import Request, first_status
 from ipmjax._problems.problem import INFINITY
-from ipmjax._problems.quadratic import QuadraticProblem
+from ipmjax._problems.quadratic import QuadraticProblem, as_array
 from ipmjax._solution import Residuals, Solution, Status, keeps_derivatives
 from ipmjax._solve import raise_on_failure
 
@@ -49,7 +49,7 @@ def solve_linear_fractional(
         if len(rest[-1]) != size:
             raise ValueError(f"{name} has {len(rest[-1])} entries, expected {size}")
     numerator, denominator = jnp.concatenate([problem.q, rest[0]]), jnp.concatenate(rest[1:])
-    solution = _solve(problem.dense(), numerator, denominator, read_tol(tol, problem.q), layout, max_steps, smoothing)
+    solution = _solve(problem, numerator, denominator, read_tol(tol, problem.q), layout, max_steps, smoothing)
     return raise_on_failure(solution) if throw else solution
 
 
@@ -65,12 +65,12 @@ def _solve(
 ) -> Solution:
     n, dtype = len(problem.q), problem.q.dtype
     identity, lower, upper = jnp.eye(n, dtype=dtype), problem.lower, problem.upper
-    left = [problem.G, *[-identity] * (lower is not None), *[identity] * (upper is not None)]
+    left = [as_array(problem.G), *[-identity] * (lower is not None), *[identity] * (upper is not None)]
     right = jnp.concatenate([problem.h, *([] if lower is None else [-lower]), *([] if upper is None else [upper])])
     infinite = jnp.abs(right) >= INFINITY
     G = jnp.column_stack([jnp.concatenate(left), -jnp.where(infinite, 0, right)])
     h = jnp.where(infinite, jax.lax.stop_gradient(right) * jnp.inf, 0)
-    A, last = jnp.column_stack([problem.A, -problem.b]), jnp.eye(1, n + 1, n, dtype=dtype)[0]
+    A, last = jnp.column_stack([as_array(problem.A), -problem.b]), jnp.eye(1, n + 1, n, dtype=dtype)[0]
     b, t_positive = jnp.zeros(len(A) + 1, dtype).at[-1].set(1), jnp.where(last > 0, 0, -jnp.inf).astype(dtype)
     lp = solve_lp(
         numerator,

@@ -51,8 +51,8 @@ def central_path(
     method = choose_method(problem, method)
     if not method._follows_central_path:
         raise ValueError(f"method={type(method).__name__}(...) does not follow the central path: use PrimalDual()")
-    problem = method._prepare(problem, x)  # while its indices are still concrete
-    path = _follow(problem, x, cast(levels, x.dtype), read_tol(tol, x), layout, method, max_steps)
+    prepared = method._prepare(problem, x)  # while its indices are still concrete
+    path = _follow(prepared, x, cast(levels, x.dtype), read_tol(tol, x), layout, method, max_steps)
     return raise_on_failure(path) if throw else path
 
 

@@ -94,7 +94,7 @@ def state_matrices(cost_name: str, given: dict[str, Any]) -> tuple[QuadraticProb
         (given[name], read.values if isinstance(read, Triplets) else read) for name, read in data.items()
     )
 
-    P = data.get("P")
+    P: Any = data.get("P")
     if P is not None and P.shape != (n, n) and not (n == 1 and math.prod(P.shape) == 1):
         hint = ". For a diagonal, use jnp.diag" if P.shape in ((n,), ()) else ""
         raise ValueError(f"P has shape {P.shape}, expected {(n, n)} since q has {n} entries{hint}")

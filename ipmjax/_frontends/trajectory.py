@@ -98,7 +98,7 @@ def solve_trajectory(
     problem, x0, layout = statement.flat(x0)
     if not lift:
         return solve(problem, x0, layout, options)
-    smooth = stagewise and functools.partial(statement.with_safe_norms, stagewise, x0)
+    smooth = None if stagewise is None else functools.partial(statement.with_safe_norms, stagewise, x0)
     return solve_with_kinks(problem, x0, layout, options, statement.origin, smooth)
 
 

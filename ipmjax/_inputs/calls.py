@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ipmjax._inputs.arrays import as_real, cast
+from ipmjax._inputs.trees import Shape
 
 Function = Callable[..., Any]
 
@@ -77,9 +78,9 @@ def call_power(function: Function, dtype: np.dtype, *arguments: Any) -> tuple[An
     if not isinstance(result, tuple | list) or len(result) != 2:
         raise TypeError(f"power must return a pair (s, alpha), got {type(result).__name__}")
     cones = call_constraint("power", lambda: result[0], dtype)
-    leaves, structure = jax.tree.flatten(cones)
-    is_one_array = jax.tree.structure(result[1]) != structure
-    exponents = [result[1]] * len(leaves) if is_one_array else jax.tree.leaves(result[1])
+    leaves = jax.tree.leaves(cones)
+    exponents, given = jax.tree.flatten(result[1])
+    exponents = exponents if Shape.of(cones).structure == given else [result[1]] * len(leaves)
 
     def read(leaf: Array, exponent: Any) -> Array:
         exponent = as_real("power's alpha", exponent)

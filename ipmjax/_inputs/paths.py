@@ -146,8 +146,8 @@ def read_guess(initial_state: Any, controls: Any, states: Any, parameters: Any) 
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(guess)}
     if len(lengths) != 1 or () in lengths or not Shape.of(guess).size or not Shape.of(initial).size:
         raise ValueError(
-            f"controls has shape {Shape.of(guess)} and initial_state {Shape.of(initial)}, expected (N, nu) and (nx,) or "
-            "pytrees of such, in which every leaf of controls has the same N, and none of them 0"
+            f"controls has shape {Shape.of(guess)} and initial_state {Shape.of(initial)}, expected (N, nu) and (nx,) "
+            "or pytrees of such, in which every leaf of controls has the same N, and none of them 0"
         )
     ((horizon,),) = lengths
     initial, guess, shared = jax.tree.map(lambda leaf: cast(leaf, dtype), (initial, guess, shared))
@@ -163,7 +163,7 @@ def read_guess(initial_state: Any, controls: Any, states: Any, parameters: Any) 
 
 
 def check_like(subject: str, tree: Any, model: Any, expected: str) -> None:
-    if jax.tree.structure(tree) != jax.tree.structure(model):
+    if Shape.of(tree).structure != Shape.of(model).structure:
         raise ValueError(f"{subject} shapes {Shape.of(tree)}, expected {expected} {Shape.of(model)}")
     for (place, leaf), like in zip(jax.tree.leaves_with_path(tree), jax.tree.leaves(model), strict=True):
         if leaf.shape != like.shape:
@@ -171,7 +171,7 @@ def check_like(subject: str, tree: Any, model: Any, expected: str) -> None:
             raise ValueError(f"{subject} shape {leaf.shape}{where}, expected {expected} {like.shape}")
 
 
-def read_box(guess: Any, shape: PathShape, free_start: bool, **bounds: Any) -> list[Array | None]:
+def read_box(guess: Any, shape: PathShape, free_start: bool, **bounds: Any) -> tuple[Array | None, Array | None]:
     """`bounds` has those of the states, the controls and the parameters."""
     dtype = jax.tree.leaves(guess)[0].dtype
     if guess.parameters is None and bounds.pop("parameter_bounds") is not None:
@@ -182,14 +182,14 @@ def read_box(guess: Any, shape: PathShape, free_start: bool, **bounds: Any) -> l
     def side(k: int, absent: float) -> Array | None:
         if all(pair[k] is None for pair in pairs):
             return None
-        flats = [
+        flats: list[Any] = [
             jnp.full(s.size, absent, dtype) if pair[k] is None else pair[k]
             for pair, s in zip(pairs, shapes, strict=True)
         ]
         flat = shape.flatten(type(guess)(*map(Shape.unflatten, shapes, flats)), dtype)
         return flat if free_start else flat.at[: shape.state.size].set(absent)
 
-    return [side(0, -np.inf), side(1, np.inf)]
+    return side(0, -np.inf), side(1, np.inf)
 
 
 def _is_array(tree: Any) -> bool:
@@ -206,4 +206,4 @@ def _read_tree(name: str, tree: Any, is_one_array: Any) -> Any:
 
 
 def _leaf_pairs(given: Any, read: Any) -> Any:
-    return zip(jax.tree.structure(read).flatten_up_to(given), jax.tree.leaves(read), strict=True)
+    return zip(Shape.of(read).structure.flatten_up_to(given), jax.tree.leaves(read), strict=True)

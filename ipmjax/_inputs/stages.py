@@ -1,5 +1,6 @@
 """Turns the functions of a trajectory problem into a problem in the flat x."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._analysis.kinks.lifted import with_safe_norms
-from ipmjax._analysis.traced import trace, trace_varying
+from ipmjax._analysis.traced import Traced, trace, trace_varying
 from ipmjax._inputs.calls import Function, call_constraint, call_scalar
 from ipmjax._inputs.layout import TreeLayout
 from ipmjax._inputs.paths import PathLayout, PathShape, check_like
@@ -19,7 +20,9 @@ from ipmjax._solution import Duals
 class Statement:
     """`functions` are by the names of `solve_trajectory`'s arguments."""
 
-    def __init__(self, shape: PathShape, functions: dict[str, Any], args: Any, initial: Array, box: list[Any]) -> None:
+    def __init__(
+        self, shape: PathShape, functions: dict[str, Any], args: Any, initial: Array, box: tuple[Any, Any]
+    ) -> None:
         self.shape, self.functions, self.args, self.initial, self.box = shape, functions, args, initial, box
         self.origin, self.dtype = (functions, args), initial.dtype
         self.shapes = dict.fromkeys(functions, Shape.of(None))  # of each function's result, once it is called
@@ -36,18 +39,18 @@ class Statement:
                 [self._at_end(name, state) for name in ("terminal_cost", "terminal_eq", "terminal_ineq")], self.dtype
             )
 
-        build = lambda x: [
-            trace(function, self.origin, *examples)
-            for function, examples in zip((stage, terminal), self._examples(x), strict=True)
-        ]
+        def build(x: Array) -> tuple[Traced, Traced]:
+            of_stage, of_end = self._examples(x)
+            return trace(stage, self.origin, *of_stage), trace(terminal, self.origin, *of_end)
+
         traced, x0 = trace_varying(build, x0, self.box)
         layout = self._layout(x0)
         return StagedProblem(layout.flat.rows, *self.box, *traced, self.initial, self._sizes), x0, layout
 
     def with_safe_norms(self, problem: StagedProblem, x0: Array) -> StagedProblem:
         pairs = zip((problem.stage, problem.terminal), self._examples(x0), strict=True)
-        traced = [trace(with_safe_norms(f.closed(*examples)), self.origin, *examples) for f, examples in pairs]
-        return StagedProblem(problem.rows, *self.box, *traced, self.initial, self._sizes)
+        stage, terminal = [trace(with_safe_norms(f.closed(*examples)), self.origin, *examples) for f, examples in pairs]
+        return dataclasses.replace(problem, stage=stage, terminal=terminal)
 
     def flat(self, x0: Array) -> tuple[PathProblem, Array, PathLayout]:
         """As functions of the whole x, in which the sparse solver finds the stages."""
@@ -67,7 +70,10 @@ class Statement:
             parts = self._parts(stages[0, :nx] - self.initial, each | dict(dynamics=following - each["dynamics"]), ends)
             return self._layout(x).flat.pack(parts, self.dtype)
 
-        build = lambda x: [trace(function, self.origin, x, pruned=True) for function in (objective, constraints)]
+        build = lambda x: (
+            trace(objective, self.origin, x, pruned=True),
+            trace(constraints, self.origin, x, pruned=True),
+        )
         traced, x0 = trace_varying(build, x0, self.box)
         layout = self._layout(x0)
         return PathProblem(layout.flat.rows, *self.box, *traced, self._sizes), x0, layout

@@ -124,7 +124,7 @@ class _Lifting:
         self.every = [*lifts[0], *lifts[1]]
         self.edges = np.cumsum([len(x), *(sum(len(lift.entries) for lift in each) for each in lifts)]).tolist()
         self.count = self.edges[-1] - len(x)
-        self.point, self.enabled = jnp.pad(x, (0, self.count)), typed_like(x, np.True_)
+        self.point, self.enabled = jnp.pad(x, (0, self.count)), typed_like(x, jnp.array(True))
 
     def _trace(self, function: Callable[..., Array], *examples: Any) -> Traced:
         return trace(function, self.origin, *examples, held=len(examples) - 1, pruned=True)
@@ -151,7 +151,9 @@ class _Lifting:
             extra = [rows.ravel() for part in parts for rows in part.inequalities]
             widths = sorted({cone.shape[1] for cone in cones})
             blocks = (SecondOrder(sum(len(c) for c in cones if c.shape[1] == width), width) for width in widths)
-            more = dict(inequalities=own.inequalities + sum(map(len, extra)), cones=(*own.cones, *blocks))
+            more: dict[str, Any] = dict(
+                inequalities=own.inequalities + sum(map(len, extra)), cones=(*own.cones, *blocks)
+            )
             found.append(dataclasses.replace(own, variables=len(point), **more))
             before, after = jnp.split(parts[1].outputs[0], [own.eq.start])
             return jnp.concatenate([before, *(cone.ravel() for cone in cones), after, *extra]).astype(point.dtype)
@@ -160,7 +162,7 @@ class _Lifting:
         functions = [self._trace(function, self.point, *switch) for function in (objective, constraints)]
         padded = lambda side, absent: None if side is None else jnp.pad(side, (0, self.count), constant_values=absent)
         box = padded(self.problem.lower, -np.inf), padded(self.problem.upper, np.inf)
-        changes = dict(
+        changes: dict[str, Any] = dict(
             zip(("rows", "lower", "upper", "objective", "constraints"), (found[-1], *box, *functions), strict=True)
         )
         return dataclasses.replace(self.problem, **changes).started_at(self.point)

@@ -40,7 +40,7 @@ def with_linear_solver(problem: Problem, like: Array, choice: str, memory_limit:
             obstacle = error
     if not fits or choice == "sparse":
         raise ValueError(_refusal(problem, like, memory_limit, method, obstacle))
-    return problem.dense()
+    return problem
 
 
 def describe_linear_solver(problem: Problem) -> str:
@@ -72,9 +72,9 @@ def _refusal(problem: Problem, like: Any, memory_limit: float, method: str, obst
     size = lambda entries: f"{_COPIES * entries * np.dtype(like.dtype).itemsize / 2**30:,.3g} GiB"
     sparse = "" if obstacle is None else f" Sparse ones need at least {size(obstacle.entries)}, because {obstacle}."
     return (
-        f"This problem, with {problem.rows.variables:,} variables, is over the limit of {memory_limit / 2**30:,.3g} GiB "
-        f"of memory. Dense matrices need about {size(problem.matrix_entries)}.{sparse} Give a long sum a variable of "
-        "its own. Or use solve_trajectory if it has stages, vmap if it splits into small problems, or "
+        f"This problem, with {problem.rows.variables:,} variables, is over the limit of {memory_limit / 2**30:,.3g} "
+        f"GiB of memory. Dense matrices need about {size(problem.matrix_entries)}.{sparse} Give a long sum a "
+        "variable of its own. Or use solve_trajectory if it has stages, vmap if it splits into small problems, or "
         'method=PrimalDual(hessian="lbfgs") if it has few constraints other than bounds and JAX can differentiate its '
         f"functions twice; or raise the limit with method={method}(memory_limit=bytes)"
     )

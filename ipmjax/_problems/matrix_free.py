@@ -65,9 +65,6 @@ class MatrixFreeProblem(Derived):
     def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> HessianProduct:
         return HessianProduct(self.original, x, objective_weight, dual)
 
-    def dense(self) -> "MatrixFreeProblem":
-        return MatrixFreeProblem.like(self.original.dense())
-
     def share_sizes(self, sizes: Array) -> Array:
         """A quasi-Newton step depends on the units, and the start of one weight among many says nothing of its size."""
         return jnp.maximum(sizes, geometric_mean(sizes))

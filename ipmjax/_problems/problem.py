@@ -1,6 +1,7 @@
 """The one form that methods and the derivative rule see."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -40,7 +41,7 @@ class Problem(eqx.Module):
     rows: Rows = eqx.field(static=True)
     lower: Array | None
     upper: Array | None
-    exponents: Array | None = eqx.field(default=None, kw_only=True)  # of the power cones
+    exponents: Array | None = dataclasses.field(default=None, kw_only=True)  # of the power cones
 
     has_stages: ClassVar[bool] = False
     solver_name: ClassVar[str] = "dense"
@@ -81,10 +82,6 @@ class Problem(eqx.Module):
         """The number of entries in the Hessian, the Jacobian and the Schur complement."""
         rows = self.rows
         return rows.variables * (rows.variables + rows.general) + rows.equalities**2
-
-    def dense(self) -> "Problem":
-        """With any sparse data as arrays."""
-        return self
 
     def share_sizes(self, sizes: Array) -> Array:
         """Gives one size to variables that must have the same unit. A size of 0 is unknown."""

@@ -21,10 +21,7 @@ from ipmjax._problems.problem import Problem
 
 
 class QuadraticProblem(Problem):
-    """As it is read, each matrix is an array or a `Sparse`. A method gets `dense()` or `sparse()`.
-
-    The rows of any cones come first in A and b.
-    """
+    """Each matrix is an array or a `Sparse`. The rows of any cones come first in A and b."""
 
     P: Any
     q: Array
@@ -38,12 +35,13 @@ class QuadraticProblem(Problem):
         return objective, jnp.concatenate([self.b - self.A @ x, self.h - self.G @ x])
 
     def jacobian(self, x: Array) -> ConstraintMatrix:
-        return Dense(-jnp.concatenate([self.A, self.G]))
+        return Dense(-jnp.concatenate([as_array(self.A), as_array(self.G)]))
 
     def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> Hessian:
         if self.P is None:
             return Dense(jnp.zeros((len(x), len(x)), x.dtype))
-        return Dense(objective_weight / 2 * (self.P + self.P.T))
+        P = as_array(self.P)
+        return Dense(objective_weight / 2 * (P + P.T))
 
     def gated(self, usable: Array) -> Self:
         """Finite matrices need no gate, and without one those that a batch shares stay shared."""
@@ -53,10 +51,6 @@ class QuadraticProblem(Problem):
     @property
     def degrees(self) -> tuple[float, float]:
         return 1 if self.P is None else 2, 1
-
-    def dense(self) -> "QuadraticProblem":
-        matrices = {name: matrix.dense() for name in "PGA" if isinstance(matrix := getattr(self, name), Sparse)}
-        return dataclasses.replace(self, **matrices) if matrices else self
 
     def sparse(self, most_entries: float) -> "SparseQuadraticProblem":
         P, G, A = (_as_sparse(name, getattr(self, name), most_entries) for name in "PGA")
@@ -84,14 +78,18 @@ class SparseQuadraticProblem(QuadraticProblem):
         return plan_for(self.patterns).size_in_entries
 
 
+def as_array(matrix: Any) -> Array:
+    return matrix.dense() if isinstance(matrix, Sparse) else matrix
+
+
 def _as_sparse(name: str, matrix: Any, most_entries: float) -> Sparse | None:
     """A concrete array gives its zeros."""
     if matrix is None or isinstance(matrix, Sparse):
         return matrix
     known = constant_value(matrix)
     stored = np.broadcast_to(True, matrix.shape) if is_traced(known) else np.asarray(known) != 0
-    if (entries := np.count_nonzero(stored)) > most_entries:
-        raise TooDense(f"{name} is dense, or is traced and not a sparse array with concrete indices", entries)
+    if (count := int(np.count_nonzero(stored))) > most_entries:
+        raise TooDense(f"{name} is dense, or is traced and not a sparse array with concrete indices", count)
     rows, columns = np.nonzero(stored)
     entries = matrix.ravel() if is_traced(known) else jnp.asarray(np.asarray(known)[rows, columns])
     return Sparse(entries, Pattern(matrix.shape, rows, columns))

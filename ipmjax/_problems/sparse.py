@@ -69,7 +69,7 @@ def _patterns(problem: Problem, like: Array, most_entries: float) -> Patterns:
     )
     values = list(map(_read, leaves))
     floats = [value for value in values if value.is_known and is_inexact(value.aval)]
-    numbers = lambda: tuple(_digest(value.compute()) for value in floats)
+    numbers = lambda: tuple(_digest(value.compute()) for value in floats if value.compute)
     outline = lambda v: (v.aval, v.is_known, _digest(v.array if v.is_known and not is_inexact(v.aval) else v.nonzero))
     known = _findings((structure, tuple(map(outline, values)), jax.typeof(like), most_entries))
     if not known or known[0].numbers not in (None, known[0].numbers and numbers()):
@@ -118,8 +118,8 @@ def _read_patterns(rows: Rows, structure: Any, values: list[Value], like: Array,
 
 def shared_by_cones(jacobian: Any, rows: Rows, most_entries: float) -> Pattern:
     """A cone's rows are rotated into one another, so each needs the columns of all."""
-    widths = [np.full(block.count, block.size // block.count) for block in rows.cones]
-    widths = np.concatenate([*widths, np.ones(rows.general - rows.eq.start, int)])
+    curved = [np.full(block.count, block.size // block.count) for block in rows.cones]
+    widths = np.concatenate([*curved, np.ones(rows.general - rows.eq.start, int)])
     cone = np.repeat(np.arange(len(widths)), widths)
     members = scipy.sparse.csr_array((np.ones(len(cone), bool), (cone, np.arange(len(cone)))), (len(widths), len(cone)))
     shared = members @ jacobian

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ipmjax._backend.jaxprs import MOVES, all_equations, is_inexact, opened
 from ipmjax._backend.listing import Line, Listing
@@ -96,7 +96,11 @@ class Graph:
                 self.moving.update(
                     n for n, v in zip(line.outputs, line.equation.outvars, strict=True) if is_inexact(v.aval)
                 )
-        self._fixed = dict(self.constants)
+        self._fixed = {number: constant_value(constant) for number, constant in self.constants.items()}
+        self._traced = {*range(len(flags)), *(number for number, value in self._fixed.items() if is_traced(value))}
+        for line in self.lines:
+            if line.equation.effects or not self._traced.isdisjoint(line.inputs):
+                self._traced.update(line.outputs)
         self.aliases: dict[int, int] = {}  # values that equal earlier, smoother ones
         self.nonnegative: set[int] = set()  # whether or not the kinks before them are lifted
         for line in self.lines:
@@ -120,19 +124,18 @@ class Graph:
                 if missing := [n for n in line.inputs if n not in self._fixed]:
                     pending += [top, *missing]
                 else:
-                    operands = [constant_value(self._fixed[n]) for n in line.inputs]
+                    operands = [
+                        lax.stop_gradient(self._fixed[n]) if n in self._traced else self._fixed[n] for n in line.inputs
+                    ]
                     self._fixed.update(zip(line.outputs, bind(line.equation, *operands), strict=True))
-        return constant_value(self._fixed[number])
+        return self._fixed[number]
 
     def is_fixed(self, number: int) -> bool:
         return number not in self.varying and number >= self.inputs
 
     def always(self, number: int, test: Callable[[np.ndarray], Any]) -> bool:
-        return (
-            self.is_fixed(number)
-            and not is_traced(value := self.fixed(number))
-            and bool(np.all(test(np.asarray(value))))
-        )
+        """Whether a value is concrete and all its entries pass."""
+        return number not in self._traced and bool(np.all(test(np.asarray(self.fixed(number)))))
 
     def is_nonnegative(self, number: int) -> bool:
         return number in self.nonnegative or self.always(number, lambda value: value >= 0)
@@ -155,8 +158,9 @@ class Graph:
             self.aliases[result] = maker.inputs[0]
         elif name in ("max", "min"):
             for kept, other in (line.inputs, line.inputs[::-1]):
-                floor = 0 if name == "max" and kept in self.nonnegative else -np.inf
-                if kept in self.moving and self.always(other, lambda v, f=floor: (v if name == "max" else -v) <= f):
+                floor = 0 if kept in self.nonnegative else -np.inf
+                never_wins = functools.partial(np.greater_equal, floor) if name == "max" else np.isposinf
+                if kept in self.moving and self.always(other, never_wins):
                     self.aliases[result] = kept
         if name == "max":
             never_negative = any(map(self.is_nonnegative, line.inputs))

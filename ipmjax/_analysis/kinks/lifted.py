@@ -36,7 +36,7 @@ def evaluate(
     edges = itertools.pairwise([0, *itertools.accumulate(len(lift.entries) for lift in lifts)])
     own = {lift.kink.result: (lift, variables[a:b]) for lift, (a, b) in zip(lifts, edges, strict=True) if b > a}
     for line in graph.lines:
-        first = line.outputs[0] if line.outputs else None
+        first = line.outputs[0] if line.outputs else -1
         written.update(zip(line.outputs, _apply(graph, line, kinks.get(first), written.__getitem__), strict=True))
         # A test or a stopped gradient sees the true value.
         if first in graph.moving and not changed.keys().isdisjoint(graph.operands(line)):

@@ -116,10 +116,10 @@ class _Reader:
         return Value(aval, nonzero, reads)
 
     def _linked_with_all(self, aval: Any, operands: Sequence[Value]) -> Value:
-        columns = [operand.reads.indices for operand in operands if operand.reads is not None]
-        if not columns or not is_inexact(aval):
+        read = [operand.reads.indices for operand in operands if operand.reads is not None]
+        if not read or not is_inexact(aval):
             return Value(aval)
-        columns = np.unique(np.concatenate(columns))
+        columns = np.unique(np.concatenate(read))
         self.check(aval.size * len(columns))
         parts = (
             np.ones(aval.size * len(columns), bool),

@@ -16,8 +16,10 @@ from ipmjax._analysis.sparsity.values import Value, on_host
 from ipmjax._backend.jaxprs import INDEX_OPERANDS, MOVES
 from ipmjax._kkt.sparse.pattern import runs
 
-_SAME_ZEROS = {"neg", "convert_element_type", "copy", "copy_p", "device_put", "pvary", "name", "stop_gradient", "real",
-               "imag", "conj", "reduce_precision", "sharding_constraint", "reshard", "abs", "square", "sqrt"}  # fmt: skip
+_SAME_ZEROS = {
+    "neg", "convert_element_type", "copy", "copy_p", "device_put", "pvary", "name", "stop_gradient", "real", "imag",
+    "conj", "reduce_precision", "sharding_constraint", "reshard", "abs", "square", "sqrt",
+}  # fmt: skip
 _SUMS = {"add", "add_any", "sub", "complex"}
 _SCATTERS = {"scatter", "scatter-add", "scatter_add", "scatter-sub"}
 
