@@ -126,7 +126,7 @@ class Solution(eqx.Module):
     certificate: Certificate | None = None
     history: History | None = None
     aux: Any = None
-    _kinks: Remarks = eqx.field(static=True, default=Remarks(), repr=False)
+    kinks: Remarks = eqx.field(static=True, default=Remarks(), repr=False)
 
     @property
     def success(self) -> Array:
@@ -151,8 +151,8 @@ class Solution(eqx.Module):
         return "\n".join([f"{np.size(self.status)} problems: {tally}.", *advice])
 
     def _advice(self, status: Status) -> str:
-        if len(self._kinks) and status in (Status.MAX_STEPS, Status.STALLED):
-            return _KINK_ADVICE.format("; ".join(self._kinks[:_MOST_KINKS_NAMED]))
+        if len(self.kinks) and status in (Status.MAX_STEPS, Status.STALLED):
+            return _KINK_ADVICE.format("; ".join(self.kinks[:_MOST_KINKS_NAMED]))
         return MESSAGES[status]
 
     def __str__(self) -> str:

@@ -51,7 +51,7 @@ def solve_with_kinks(
         x0 = jnp.pad(x0, (0, lifted.rows.variables - len(x0)))
     form = lifted if smooth is None or lifted.rows != problem.rows else smooth()
     solution = solve(form, x0, layout, options._replace(throw=False), kinks=kinks)
-    solution = dataclasses.replace(solution, _kinks=Remarks(stubborn))
+    solution = dataclasses.replace(solution, kinks=Remarks(stubborn))
     return raise_on_failure(solution) if options.throw else solution
 
 

@@ -192,7 +192,7 @@ def test_a_row_that_overflows_at_the_start_is_not_ignored():
 
 
 def test_a_kink_is_not_reported_as_success():
-    sol = minimize(lambda x: jnp.abs(x - 0.3), 2.0, method=PrimalDual(), max_steps=100)
+    sol = minimize(lambda x: jnp.abs(x - 0.3), 2.0, method=PrimalDual(), max_steps=100, lift=False)
     assert sol.status in (Status.STALLED, Status.MAX_STEPS)
 
 

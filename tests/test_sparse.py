@@ -74,8 +74,14 @@ def test_every_form_of_a_matrix_gives_the_clean_result():
     rows, columns, values = np.array([2, 0, 0, 2, 0]), np.array([1, 1, 0, 0, 1]), np.array([1, 0.5, 1, 0, 0.5])
     messy = scipy.sparse.coo_array((values, (rows, columns)), (3, 3))
     padded = sparse.BCOO((jnp.append(values, 7), jnp.array([[*rows, 3], [*columns, 3]]).T), shape=(3, 3))
-    forms = [messy.asformat(name) for name in ("coo", "csr", "csc", "lil", "dok", "dia", "bsr")]
-    forms += [scipy.sparse.csr_matrix(messy), padded, sparse.BCSR.from_scipy_sparse(messy.tocsr()), messy.toarray()]
+    forms = [messy.copy().asformat(name) for name in ("coo", "csr", "csc", "lil", "dok", "dia", "bsr")]
+    forms += [
+        messy,
+        scipy.sparse.csr_matrix(messy),
+        padded,
+        sparse.BCSR.from_scipy_sparse(messy.tocsr()),
+        messy.toarray(),
+    ]
     for G in forms:
         sol = solve_lp([-1, -2, 1], G, [1, 1, 0.75], lb=0, method=PredictorCorrector(linear_solver="sparse"))
         close(sol.x, [0.25, 0.75, 0])

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ipmjax._backend.linalg import reshape
 from ipmjax._backend.unstable import is_traced
 from ipmjax._inputs.arrays import as_real, cast, is_number_list, working_dtype
 
@@ -35,7 +36,7 @@ class Shape:
         """Leading axes of `flat` stay leading axes of every leaf."""
         edges = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
         parts = zip(edges, self.shapes, strict=True)
-        return self.structure.unflatten([flat[..., a:b].reshape(flat.shape[:-1] + shape) for (a, b), shape in parts])
+        return self.structure.unflatten([reshape(flat[..., a:b], flat.shape[:-1] + shape) for (a, b), shape in parts])
 
     def __str__(self) -> str:
         return str(self.structure.unflatten(self.shapes))

@@ -91,8 +91,6 @@ def run_one(settings: Settings, problem: Problem, request: Request) -> Outcome:
         progress = carry[0].progress
         return (progress.status == RUNNING) & (progress.steps < settings.max_steps)
 
-    if settings.verbose:
-        jax.debug.callback(functools.partial(print, describe_linear_solver(problem)))
     state = method.first_state()
     state = state._replace(
         progress=state.progress._replace(status=_status_before_steps(problem, request, state.progress))
@@ -102,7 +100,7 @@ def run_one(settings: Settings, problem: Problem, request: Request) -> Outcome:
     measured, progress = describe(state), state.progress
     status, ray = verdict(problem, method.activity, request, progress, measured, method.ray(state))
     if settings.verbose:
-        jax.debug.callback(_print_end, status, progress.steps)
+        jax.debug.callback(functools.partial(_print_end, describe_linear_solver(problem)), status, progress.steps)
     return Outcome(
         point=measured.point,
         scales=measured.scales,
@@ -142,5 +140,5 @@ def _print_row(counted: np.ndarray, step: np.ndarray, row: History) -> None:
     print(f"{int(step):4} {float(row.objective):16.8e}" + "".join(f" {float(v):9.2e}" for v in figures))
 
 
-def _print_end(status: np.ndarray, steps: np.ndarray) -> None:
-    print(f"{Status(int(status)).name} after {int(steps)} steps")
+def _print_end(linear_solver: str, status: np.ndarray, steps: np.ndarray) -> None:
+    print(f"{Status(int(status)).name} after {int(steps)} steps; {linear_solver}")

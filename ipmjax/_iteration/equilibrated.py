@@ -169,7 +169,7 @@ class Equilibrated:
         row_size = cones.pool(jnp.max, jnp.maximum(jnp.abs(self.h), jnp.abs(slack)))
         terms = lambda sizes: cones.pool(jnp.max, self.jacobian.magnitudes().apply(sizes))
         # A huge coefficient on a variable near 0 must not excuse the rest of its row.
-        resolved = terms(jnp.maximum(jnp.abs(u), precision.RESOLVED_SHARE(u) * sizes))
+        resolved = terms(jnp.maximum(jnp.abs(u), jnp.minimum(sizes, precision.RESOLVED_SIZE(u))))
         primal_allowed = tol * jnp.maximum(jnp.minimum(1, positive_or(resolved, 1)), row_size) + noise * terms(sizes)
         dual_terms = jnp.maximum(largest(dual[: self.rows.general]), jnp.abs(q) + self._curvature_terms(sizes))
         dual_terms = self.jacobian.add_bounds(dual_terms, dual, 1)

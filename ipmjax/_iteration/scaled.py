@@ -108,12 +108,14 @@ class Scaled:
     def system(self, hessian: Hessian, jacobian: Jacobian, weights: Array, scales: Scales) -> System:
         """Each row is regularised just enough that eliminating it leaves the Hessian's digits intact."""
         rows, like, sizes = self.rows, weights, scales.variables
-        equality = jacobian.general.regularisation.equality(like)
-        relative = jnp.where(rows.mask(rows.eq), equality, precision.INEQUALITY_REGULARISATION(like))
+        own = jacobian.general.regularisation
+        relative = jnp.where(rows.mask(rows.eq), own.equality(like), precision.INEQUALITY_REGULARISATION(like))
         magnitudes = jacobian.general.map(jnp.abs)
         stiffness = jnp.maximum(scales.objective, sizes * hessian.magnitudes().apply(sizes))  # of each variable
-        compliance = magnitudes.apply(sizes) * magnitudes.apply(sizes / stiffness)
-        least = eps(like) * jnp.min(sizes) ** 2 / largest(stiffness)
+        lengths, stiffest = magnitudes.apply(sizes), largest(stiffness)
+        # Static pivots lose each variable's digits to its own rows. A dense factor can only be sure of the stiffest's.
+        compliance = lengths * (lengths / stiffest if own.exact_equalities else magnitudes.apply(sizes / stiffness))
+        least = eps(like) * jnp.min(sizes) ** 2 / stiffest
         general = relative[: rows.general].astype(like.dtype) * jnp.maximum(compliance, least)
         exact = jnp.full_like(self.lower, 1 / huge(like))
         system = System.masked(hessian, jacobian, weights, rows.extend(general, exact, exact), self.on, self.free)

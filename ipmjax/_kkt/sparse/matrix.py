@@ -36,12 +36,12 @@ class Sparse(ConstraintMatrix, ExplicitHessian):
         return Sparse(entries, self.pattern)
 
     def apply(self, vector: Array) -> Array:
-        return sum_at(self.pattern.shape[0], self.pattern.rows, self.entries * take(vector, self.pattern.columns))
+        return _product(self, vector, False)
 
     __matmul__ = apply
 
     def apply_transposed(self, vector: Array) -> Array:
-        return sum_at(self.pattern.shape[1], self.pattern.columns, self.entries * take(vector, self.pattern.rows))
+        return _product(self, vector, True)
 
     def row_sizes(self) -> Array:
         return sum_at(self.pattern.shape[0], self.pattern.rows, jnp.abs(self.entries))
@@ -107,6 +107,12 @@ class SparseFactor(eqx.Module):
 
 
 # Under `jit`, each is traced once for all the places that call it.
+@functools.partial(jax.jit, static_argnums=2)
+def _product(matrix: Sparse, vector: Array, transposed: bool) -> Array:
+    targets, sources = (matrix.pattern.rows, matrix.pattern.columns)[:: -1 if transposed else 1]
+    return sum_at(matrix.pattern.shape[transposed], targets, matrix.entries * take(vector, sources))
+
+
 @functools.partial(jax.jit, static_argnums=4)
 def _factor(hessian: Sparse, jacobian: Sparse, weights: Array, jitter: Array, equalities: int) -> SparseFactor:
     patterns, (count, variables) = Patterns(hessian.pattern, jacobian.pattern), jacobian.pattern.shape

@@ -15,7 +15,7 @@ from ipmjax._iteration.stopping import Errors, LastStep, Stopping
 from ipmjax._kkt.inertia import shift_after
 from ipmjax._methods.primal_dual.barrier import CLOSENESS, Monotone, Predictive
 from ipmjax._methods.primal_dual.directions import Newton
-from ipmjax._methods.primal_dual.restoration import is_short, needs_restoration, switch_phase
+from ipmjax._methods.primal_dual.restoration import is_jammed, is_short, needs_restoration, switch_phase
 from ipmjax._methods.primal_dual.state import Direction, Setbacks, State, Subproblem, Trial
 from ipmjax._solution import Status
 
@@ -46,14 +46,15 @@ class Checkpoints(Subproblem):
 
         solved = converged(before, error, self._shown_convex(before, newton, direction), direction, trial)
         trapped = trapped_at_saddle(before, direction, trial)
-        restore = needs_restoration(trial, errors, loose) & ~before.probing
+        short_steps = jnp.where(is_short(trial, errors, loose), before.setbacks.short_steps + 1, 0)
+        restore = (needs_restoration(trial, errors, loose) | is_jammed(short_steps)) & ~before.probing
         tiny = step_too_small(before.model.x, state.model.x)
         idle = no_progress(before, state, error, tiny, self.request)
         failed = ~trial.accepted & ~restore & ~before.probing
         setbacks = Setbacks(
             failed_searches=jnp.where(failed, before.setbacks.failed_searches + 1, 0),
             idle_steps=jnp.where(idle, before.setbacks.idle_steps + 1, 0),
-            short_steps=jnp.where(is_short(trial, errors, loose), before.setbacks.short_steps + 1, 0),
+            short_steps=short_steps,
             saddles=before.setbacks.saddles + (left_saddle & (before.last_error <= 1)),
         )
         state = state._replace(

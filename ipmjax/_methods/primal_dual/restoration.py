@@ -20,16 +20,20 @@ def is_short(trial: Trial, errors: Errors, loose: Array) -> Array:
     return (trial.length < _SHORT_STEP) & (errors.primal > loose) & ~trial.state.restoring
 
 
+def is_jammed(short_steps: Array) -> Array:
+    """The filter accepts each of a long run of very short steps, yet they lead nowhere."""
+    return short_steps >= _MOST_SHORT_STEPS
+
+
 def needs_restoration(trial: Trial, errors: Errors, loose: Array) -> Array:
-    """At an infeasible point, the line search has failed (A-9), the steps have jammed or the multipliers have run away.
+    """At an infeasible point, the line search has failed (A-9) or the multipliers have run away.
 
     Where no feasible point is near, they can grow for ever while the filter accepts every step.
     """
     state = trial.state
     limit = precision.RUNAWAY_DUAL(state.dual) * jnp.maximum(1, largest(state.model.gradient))
     runaway = (largest(state.dual) > limit) & (errors.primal > loose)
-    jammed = state.setbacks.short_steps >= _MOST_SHORT_STEPS
-    return (~trial.accepted | runaway | jammed) & ~state.restoring & (errors.primal > 1)
+    return (~trial.accepted | runaway) & ~state.restoring & (errors.primal > 1)
 
 
 def switch_phase(subproblem: Subproblem, state: State) -> State:
