@@ -90,10 +90,10 @@ WITH_SCHUR_COMPLEMENT = Regularisation(
 # In a fixed order, any pivot may be little but its regularisation, and only refinement removes that.
 WITH_STATIC_PIVOTS = Regularisation(
     exact_equalities=False,
-    equality=ByPrecision(1e-9, 1e-5),
-    convex_equality=ByPrecision(1e-10, 1e-5),
+    equality=ByPrecision(1e-9, 3e-5),
+    convex_equality=ByPrecision(1e-10, 3e-5),
     derivative_equality=ByPrecision(1e-9, 1e-4),
-    proximal=ByPrecision(1e-11, 1e-5),
-    pivot=ByPrecision(1e-9, 1e-5),
-    jitter=ByPrecision(1, 1),
+    proximal=ByPrecision(1e-11, 3e-5),
+    pivot=ByPrecision(1e-9, 3e-5),
+    jitter=ByPrecision(1, 0),
 )

@@ -95,10 +95,13 @@ class LineSearch(Subproblem):
     def _reset_slack(self, state: State, slack: Array, values: Array) -> Array:
         """Sets a slack to its inequality's value where that is higher, which lowers both violation and barrier.
 
-        So too where the two are nearly equal. Then a row that guards a function's domain is never relaxed.
+        So too where the two are nearly equal. Then a row that guards a function's domain is never relaxed. A value
+        that is small but far above its slack may be one rounding error, and would keep the slack from falling.
         """
         higher = values > slack + eps(slack) ** 0.5
-        nearly_equal = (values > slack / 2) & (jnp.abs(values - slack) <= 2 * self.relaxation(state))
+        nearly_equal = (values > slack / 2) & (
+            jnp.abs(values - slack) <= jnp.minimum(slack, 2 * self.relaxation(state))
+        )
         return jnp.where(self.scaled.on & self.rows.mask(self.rows.ineq) & (higher | nearly_equal), values, slack)
 
     def _safeguard(self, dual: Array, slack: Array, mu: Array) -> Array:
