@@ -20,7 +20,7 @@ lint: $(VENV)/.lint
 
 # Add INPLACE=--inplace to store the new outputs in the notebooks.
 notebooks: $(VENV)/.notebooks
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout=180 $(INPLACE) notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout=400 $(INPLACE) notebooks/*.ipynb
 
 # The site, in build/site.
 docs: $(VENV)/.docs

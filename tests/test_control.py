@@ -101,7 +101,9 @@ def test_every_argument_at_once(tol):
     horizon = 200 if tol < 1e-3 else 20  # in float32 the sparse solver sometimes stalls on this problem
     solve = jax.jit(lambda reach, warm_start: every_argument(reach, horizon, warm_start=warm_start))
     reach = jnp.array(1.0)
-    blank = jax.tree.map(lambda a: jnp.full(a.shape, 5, a.dtype), jax.eval_shape(lambda: every_argument(reach, horizon)))
+    blank = jax.tree.map(
+        lambda a: jnp.full(a.shape, 5, a.dtype), jax.eval_shape(lambda: every_argument(reach, horizon))
+    )
     sol = solve(reach, blank)
     push = sol.x.controls["push"]
     assert sol.success and sol.duals.initial_state is None and sol.duals.soc.shape == (horizon, 4)

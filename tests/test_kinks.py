@@ -69,7 +69,7 @@ def lifted(f, **rows):
         (lambda x: optax.hinge_loss(x, np.sign(P)).mean(), (3, 0, True)),
         (lambda x: jnp.abs(x).sum() ** 2, (3, 0, True)),
         (lambda x: jnp.exp(jnp.abs(x)[::2]).sum(), (2, 0, False)),
-        (lambda x: jax.nn.logsumexp(jnp.abs(x)), (3, 0, False)),
+        (lambda x: jnp.log(jnp.exp(jnp.abs(x) - jax.lax.stop_gradient(jnp.abs(x).max())).sum()), (3, 0, False)),
         (lambda x: P @ jnp.abs(x), (2, 1, False)),
         (lambda x: x[0] * jnp.abs(x[1]), (0, 1, False)),
         (lambda x: (jnp.abs(x).sum() - 1) ** 2, (0, 1, False)),
