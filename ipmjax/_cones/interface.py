@@ -71,7 +71,6 @@ class Scaling(Protocol):
 
 class Block(abc.ABC):
     needs: ClassVar[Needs]
-    is_symmetric: ClassVar[bool]
     size: Any  # the number of entries
     count: Any  # of cones
     rank: Any  # of eigenvalues

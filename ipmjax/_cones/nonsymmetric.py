@@ -44,7 +44,6 @@ class Nonsymmetric(Block):
     count: int
     is_dual: bool = dataclasses.field(default=False, kw_only=True)
 
-    is_symmetric: ClassVar[bool] = False
     needs: ClassVar[Needs] = CURVED
     linear_entry: ClassVar[int]  # the one in which the curved terms are linear
 

@@ -3,7 +3,7 @@
 Such a cone is a Jordan algebra and its own dual, and its central path is s o z = mu e.
 """
 
-from typing import ClassVar, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,8 +16,6 @@ _DECISIVE_RATIO = 10
 
 
 class Symmetric(Block):
-    is_symmetric: ClassVar[bool] = True
-
     @property
     def dual(self) -> Self:
         return self
