@@ -20,7 +20,7 @@ from ipmjax._backend.batching.chunks import chunk_size, chunked
 from ipmjax._backend.control import all_finite, gate, solver_settings
 from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
 from ipmjax._backend.precision import eps
-from ipmjax._iteration.accuracy import Scales
+from ipmjax._iteration.accuracy import Scales, row_compliance
 from ipmjax._kkt.conjugate_gradients import conjugate_gradients
 from ipmjax._kkt.inertia import convexify
 from ipmjax._kkt.krylov import solve_exactly
@@ -177,11 +177,7 @@ def _anchor(problem: Problem, mu: Array | None, point: Point, scales: Scales) ->
     on, free, cones = problem.activity(x, general)
     hessian, jacobian = _matrices(problem, x, dual, on)
 
-    # A slack and its multiplier are compared in a unit that no rescaling of f or of the row changes.
-    sizes = positive_or(scales.variables, 1)
-    slope = jnp.maximum(jnp.where(free, jnp.abs(gradient), 0), scales.objective / sizes)
-    unit = jacobian.squares().apply(sizes / positive_or(jnp.maximum(hessian.magnitudes().apply(sizes), slope), 1))
-    unit = positive_or(cones.pool(jnp.max, unit), 1)
+    unit = positive_or(cones.pool(jnp.max, row_compliance(jacobian, hessian, jnp.where(free, gradient, 0), scales)), 1)
     clean_slack, clean_dual = cones.settle(slack, unit * dual, jnp.array(True) if mu is None else mu == 0)
 
     # An equality is an active row, and so is the bound that holds a fixed variable.
@@ -190,7 +186,7 @@ def _anchor(problem: Problem, mu: Array | None, point: Point, scales: Scales) ->
         pushed_down = dual[rows.upper] > 0
         held |= rows.extend(jnp.zeros(rows.general, bool), ~free & ~pushed_down, ~free & pushed_down)
     clean = cones.keep(clean_slack, (~held).astype(x.dtype)), cones.keep(clean_dual / unit, held.astype(x.dtype))
-    return Anchor(x, dual, *clean, on | held, Scales(sizes, scales.objective))
+    return Anchor(x, dual, *clean, on | held, scales._replace(variables=positive_or(scales.variables, 1)))
 
 
 def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> Step:

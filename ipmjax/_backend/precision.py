@@ -49,6 +49,10 @@ NEWTON_ACCURACY = ByPrecision(1e-9, 1e-4)  # relative, at which refinement stops
 KRYLOV_ACCURACY = ByPrecision(1e-8, 1e-5)  # the same, for a derivative that has only Hessian-vector products
 CONVEX_ACCURACY = ByPrecision(1e-9, 1e-3)  # the same, for a factor that is regularised more
 
+# The exact finish.
+SIGN_NOISE = ByPrecision(1e-8, 1e-4)  # a slack or multiplier this far below 0, beside its interior value, counts as 0
+FINISH_REGULARISATION = ByPrecision(1e-8, 3e-4)  # its own error and the factor's are equal, so each pass gains most
+
 # Regularisation of a row in a factor, relative to its natural weight. Less would swamp the Hessian's digits when
 # the row is eliminated; more would leave refinement too much to do.
 INEQUALITY_REGULARISATION = ByPrecision(1e-11, 3e-5)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend import precision
-from ipmjax._backend.linalg import largest
+from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._cones.product import Cones
+from ipmjax._kkt.matrices import Hessian, Jacobian
 
 _WEAKEST_TERM = 1e-10  # a term this far below the largest one is not resolved further
 
@@ -65,6 +66,13 @@ def local_scales(
     # Curvature may overstate it: a heavy penalty on a sum of variables gives each of them a large one.
     objective = jnp.clip(largest(sizes * gradient), precision.FLATTEST_DIRECTION(x) * weakest, weakest)
     return Scales(sizes, jnp.where(jnp.isfinite(objective), jnp.maximum(objective, precision.SMALLEST_OBJECTIVE(x)), 1))
+
+
+def row_compliance(jacobian: Jacobian, hessian: Hessian, gradient: Array, scales: Scales) -> Array:
+    """About how far each row moves under a unit multiplier. No rescaling changes slack / (compliance * multiplier)."""
+    sizes = positive_or(scales.variables, 1)
+    force = jnp.maximum(hessian.magnitudes().apply(sizes), jnp.maximum(jnp.abs(gradient), scales.objective / sizes))
+    return jacobian.squares().apply(sizes / positive_or(force, 1))
 
 
 def pair_share(like: Array, cones: Cones) -> float:

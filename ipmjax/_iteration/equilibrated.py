@@ -50,11 +50,20 @@ class Assessment(NamedTuple):
     infeasibility: Array  # how far the multipliers are from a certificate
     unboundedness: Array  # likewise for u
 
+    @staticmethod
+    def first(residual: Step) -> "Assessment":
+        """A start is not judged: a step needs only its residual."""
+        zero = jnp.zeros((), residual.primal.dtype)
+        far = zero + jnp.inf
+        return Assessment(
+            residual, far, (far, far), gap_allowed=zero, weakest_cost=zero + 1, infeasibility=far, unboundedness=far
+        )
+
 
 class Equilibrated:
     def __init__(self, problem: Problem, request: Request) -> None:
         rows = self.rows = problem.rows
-        self.request = request
+        self.request, self.matrix_entries = request, problem.matrix_entries
         origin = self.origin = problem.origin(request.x)
         (objective, general), q = jax.value_and_grad(problem.evaluate, has_aux=True)(origin)
         self.activity = problem.activity(origin, general)
@@ -151,6 +160,13 @@ class Equilibrated:
     def values(self, u: Array) -> Array:
         return jnp.where(self.on, self.jacobian.apply(u) + self.h, 0)
 
+    def pull(self, dual: Array) -> Array:
+        return jnp.where(self.free, self.jacobian.apply_transposed(dual), 0)
+
+    def residual(self, point: Point, q: Array) -> Step:
+        gradient = jnp.where(self.free, self.hessian.apply(point.x) + q, 0)
+        return Step(gradient - self.pull(point.dual), self.values(point.x) - point.slack)
+
     def _curvature_terms(self, sizes: Array) -> Array:
         """About |P| sizes, from the diagonal alone: P is semidefinite."""
         root = jnp.sqrt(self.curvature)
@@ -160,8 +176,7 @@ class Equilibrated:
         """Each residual may be `tol` of its scale, plus the rounding error of its terms."""
         (u, slack, dual), tol, noise, cones = point, self.request.tol, rounding(q), self.cones
         Pu, Ju = self.hessian.apply(u), jnp.where(self.on, self.jacobian.apply(u), 0)
-        pull = jnp.where(self.free, self.jacobian.apply_transposed(dual), 0)
-        gradient = jnp.where(self.free, Pu + q, 0)
+        pull, gradient = self.pull(dual), jnp.where(self.free, Pu + q, 0)
         residual = Step(gradient - pull, Ju + self.h - slack)
         force = jnp.maximum(jnp.abs(gradient), jnp.abs(pull))
         sizes, scale = scales = local_scales(u, gradient, force, self.curvature, self.least_size, _SIZE_FLOOR)

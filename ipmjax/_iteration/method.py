@@ -46,10 +46,14 @@ class Progress(NamedTuple):
     error: Array  # the worst residual as a multiple of what is allowed
     mu: Array  # in the user's units
     step_length: Array
+    solved: Array  # the answer stands already, and the next step can only sharpen it
+
+    def after_step(self, status: Array, error: Array, mu: Array, length: Array, counted: Array | int = 1) -> "Progress":
+        return Progress(status, self.steps + counted, error, mu, length, solved=jnp.array(False))
 
     @staticmethod
     def first(status: Array, mu: Array) -> "Progress":
-        return Progress(status, jnp.int32(0), jnp.full_like(mu, jnp.inf), mu, jnp.zeros_like(mu))
+        return Progress(status, jnp.int32(0), jnp.full_like(mu, jnp.inf), mu, jnp.zeros_like(mu), jnp.array(False))
 
 
 class Ray(NamedTuple):

@@ -130,7 +130,7 @@ class NewtonRun:
         )
         mu = before.mu / self.scaled.objective_scale
         return select(accepted, after._replace(allowance=errors.allowance), before)._replace(
-            progress=Progress(status, before.progress.steps + 1, error, mu, jnp.where(accepted, length, 0)),
+            progress=before.progress.after_step(status, error, mu, jnp.where(accepted, length, 0)),
             last_shift=positive_or(newton.shift, before.last_shift),
             least_shift=shift_after(~accepted, jnp.maximum(newton.shift, before.least_shift)),
             failures=failures,

@@ -58,7 +58,8 @@ def verdict(
     problem: Problem, activity: Activity, request: Request, progress: Progress, measured: Measured, ray: Ray | None
 ) -> tuple[Array, Ray | None]:
     """The status to report, and the certificate that goes with it. A claim that fails its check is `STALLED`."""
-    claims = lambda status: progress.status == int(status)
+    claimed = first_status((progress.solved, Status.SUCCESS), otherwise=progress.status)
+    claims = lambda status: claimed == int(status)
     error = jnp.maximum(progress.error, jnp.maximum(measured.primal_error, measured.dual_error))
     if ray is None:
         infeasible, unbounded = (measured.residuals.primal > 0) & (measured.primal_error > 1), jnp.array(True)
@@ -75,7 +76,7 @@ def verdict(
         (ended_nearby & measured.finite & (error <= request.loose), Status.INACCURATE),
         (claims(RUNNING), Status.MAX_STEPS),
         (claims(Status.SUCCESS) | disproved, Status.STALLED),
-        otherwise=progress.status,
+        otherwise=claimed,
     )
     if ray is not None:
         only_if = lambda vector, claim: finite_or_zero(jnp.where(status == int(claim), vector, 0))

@@ -29,8 +29,8 @@ class _Search(NamedTuple):
     passes: Array
 
 
-def solve_exactly(system: System, factor: Factor, right: Step, units: Step) -> Step:
-    """`units` turns each entry of a residual into a comparable number."""
+def solve_exactly(system: System, factor: Factor, right: Step, units: Step, accuracy: float = 0) -> Step:
+    """To rounding, or to a relative `accuracy`. `units` turns each entry of a residual into a comparable number."""
     count = len(right.primal)
     part = lambda vector: Step.of(vector, count)
     scale = units.joined
@@ -38,7 +38,7 @@ def solve_exactly(system: System, factor: Factor, right: Step, units: Step) -> S
     target = scale * right.joined / size
     apply = lambda vector: scale * system.apply(part(vector)).joined
     estimate = lambda residual: system.estimate(factor, part(residual / scale)).joined
-    goal = rounding(target)
+    noise, goal = rounding(target), max(rounding(target), accuracy)
 
     def search(state: _Search) -> _Search:
         slot = state.passes % _MEMORY
@@ -49,7 +49,7 @@ def solve_exactly(system: System, factor: Factor, right: Step, units: Step) -> S
         direction, image = direction - overlap @ state.directions, image - overlap @ state.images
         length = jnp.linalg.norm(image)
         # What is left after near-total cancellation is rounding, and would send the multipliers far away.
-        useful = length > goal * jnp.maximum(before, goal)
+        useful = length > noise * jnp.maximum(before, noise)
         direction, image = (jnp.where(useful, vector / length, 0) for vector in (direction, image))
         point = state.point + (image @ state.residual) * direction
         residual = target - apply(point)

@@ -109,7 +109,7 @@ class _Run:
             (assessment.infeasibility <= 1, Status.INFEASIBLE),
             (repeats > _MOST_REPEATS, Status.STALLED),
         )
-        progress = Progress(status, state.progress.steps + 1, assessment.error, state.progress.mu, length)
+        progress = state.progress.after_step(status, assessment.error, state.progress.mu, length)
         return _State(
             progress=progress,
             point=select(finite, point, state.point),

@@ -73,6 +73,11 @@ class Problem(eqx.Module):
         return float("inf"), float("inf")
 
     @property
+    def is_quadratic(self) -> bool:
+        """Whether the objective is proven quadratic and the constraints affine."""
+        return self.degrees[0] <= 2 and self.degrees[1] <= 1
+
+    @property
     def has_hessian_products(self) -> bool:
         """Whether the Hessian can multiply a vector without being formed."""
         return True

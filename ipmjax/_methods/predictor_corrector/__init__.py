@@ -12,8 +12,10 @@ import jax.numpy as jnp
 from ipmjax._backend.control import select
 from ipmjax._iteration.equilibrated import Equilibrated, require_quadratic
 from ipmjax._iteration.method import Answer, Method, Progress, Ray, Request
-from ipmjax._methods.predictor_corrector.checkpoints import review
+from ipmjax._methods.predictor_corrector import finishing
+from ipmjax._methods.predictor_corrector.checkpoints import assess_move, review
 from ipmjax._methods.predictor_corrector.directions import Newton
+from ipmjax._methods.predictor_corrector.factors import RETRY_GROWTH
 from ipmjax._methods.predictor_corrector.starts import cold_start, warm_start
 from ipmjax._methods.predictor_corrector.state import Move, State
 from ipmjax._problems.problem import Problem
@@ -48,13 +50,17 @@ class _Run:
         data, warm = self.data, self.data.request.warm
         point = cold_start(data) if warm is None else select(warm.usable, warm_start(data, warm), cold_start(data))
         progress = Progress.first(data.first_status(data.convex), jnp.zeros_like(data.request.tol))
-        return State.at(data, point, progress, descent=jnp.zeros_like(point.x))
+        return finishing.from_warm_start(data, State.at(data, point, progress))
 
     def step(self, state: State) -> State:
-        newton = Newton(self.data, state)
+        data, newton = self.data, Newton(self.data, state)
         direction = newton.direction()
-        length = newton.step_length(direction)
-        return review(self.data, state, Move.along(state, direction, length))
+        move = Move.along(newton.point, state.kappa, direction, newton.step_length(direction))
+        trial = assess_move(data, state, move)
+        after = finishing.review(data, state, review(data, state, move, trial), move, trial)
+        # A failed factorisation is tried again by the next step, so that this one needs no loop of its own.
+        again = state._replace(boost=RETRY_GROWTH * state.boost)
+        return select(newton.retry, again, after._replace(boost=jnp.ones_like(state.boost)))
 
     def answer(self, state: State) -> Answer:
         near = state.progress.error <= self.data.request.loose

@@ -1,15 +1,16 @@
 """What follows a convex step."""
 
-import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend import precision
-from ipmjax._backend.control import all_finite, select, when
+from ipmjax._backend.control import all_finite, select
 from ipmjax._backend.linalg import largest, positive_or
+from ipmjax._iteration.accuracy import Allowance
 from ipmjax._iteration.equilibrated import Assessment, Equilibrated
-from ipmjax._iteration.method import RUNNING, Answer, Progress, first_status
+from ipmjax._iteration.method import RUNNING, Answer, first_status
 from ipmjax._methods.predictor_corrector.state import Move, State, mean_gap
 from ipmjax._problems.problem import Point
 from ipmjax._solution import Status
@@ -23,10 +24,24 @@ _STALLED_LEEWAY = 100  # a solve that cannot go on may offer a certificate this 
 _LEAST_REGULARISATION = 1e-3
 
 
-def review(data: Equilibrated, before: State, move: Move) -> State:
-    finite, steps, seeking = all_finite(*move.point, move.kappa), before.progress.steps, before.seeking_feasibility
-    point = select(finite, move.point, before.point)
-    (assessment, allowance), mu = data.assess(point, jnp.where(seeking, 0, data.q)), mean_gap(data, point)
+class Trial(NamedTuple):
+    point: Point  # unmoved unless `finite`
+    finite: Array
+    assessment: Assessment
+    allowance: Allowance
+
+
+def assess_move(data: Equilibrated, before: State, move: Move) -> Trial:
+    (x, slack, dual), finite = move.point, all_finite(*move.point, move.kappa)
+    if before.finish is not None:
+        slack, dual = before.finish.end(slack, dual, data.cones)
+    point = select(finite, Point(x, slack, dual), before.point)
+    return Trial(point, finite, *data.assess(point, jnp.where(before.seeking_feasibility, 0, data.q)))
+
+
+def review(data: Equilibrated, before: State, move: Move, trial: Trial) -> State:
+    (point, finite, assessment, allowance), steps, seeking = trial, before.progress.steps, before.seeking_feasibility
+    mu = mean_gap(data, point)
     measures = jnp.stack([assessment.error, assessment.infeasibility, assessment.unboundedness])
     best_measures = jnp.fmin(measures, before.best_measures)
 
@@ -44,8 +59,8 @@ def review(data: Equilibrated, before: State, move: Move) -> State:
 
     lags = lagging_residuals(before.assessment, assessment, move.promised)
     error, is_best = jnp.where(seeking, jnp.inf, best_measures[0]), assessment.error <= jnp.maximum(1, best_measures[0])
-    state = State(
-        progress=Progress(status, steps + 1, error, mu / data.objective_scale, move.length),
+    state = before._replace(
+        progress=before.progress.after_step(status, error, mu / data.objective_scale, move.length),
         point=point,
         kappa=jnp.where(before.embedded, move.kappa, positive_or(mu, move.kappa)),
         assessment=assessment,
@@ -55,9 +70,8 @@ def review(data: Equilibrated, before: State, move: Move) -> State:
         centring_steps=centring_steps,
         regularisation=next_regularisation(before.regularisation, assessment.errors, lags),
         embedded=before.embedded | lags[0] | lags[1] | (move.length < _SHORT_STEP) | (steps >= _MOST_PLAIN_STEPS),
-        descent=before.descent,
     )
-    return when(descends & (status == RUNNING), functools.partial(seek_feasibility, data), state)
+    return select(descends & (status == RUNNING), seek_feasibility(data, state), state)
 
 
 def made_progress(before: State, measures: Array, length: Array, loose: Array) -> Array:
@@ -91,6 +105,6 @@ def next_regularisation(factor: Array, errors: tuple[Array, Array], lags: tuple[
 
 def seek_feasibility(data: Equilibrated, state: State) -> State:
     """Keeps x as the direction of descent, and starts again."""
-    identity, descent = data.cones.identity(state.point.slack), state.point.x
+    identity = data.cones.identity(data.h)
     progress = state.progress._replace(error=jnp.full_like(state.kappa, jnp.inf))
-    return State.at(data, Point(jnp.zeros_like(descent), identity, identity), progress, descent)
+    return State.at(data, Point(jnp.zeros_like(data.q), identity, identity), progress, state.point.x)

@@ -1,48 +1,25 @@
 """Where a convex step goes, and how far: Mehrotra's predictor and corrector, with or without the embedding."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend import precision
-from ipmjax._backend.control import do_while, scan, select, when
+from ipmjax._backend.control import scan, select, when
 from ipmjax._backend.linalg import largest
-from ipmjax._backend.precision import eps, huge
+from ipmjax._backend.precision import eps
 from ipmjax._iteration.equilibrated import Equilibrated
 from ipmjax._iteration.line_search import boundary_length, curved_fraction
 from ipmjax._kkt.krylov import solve_exactly
-from ipmjax._kkt.matrices import Factor, Jacobian
-from ipmjax._kkt.system import Step, System
+from ipmjax._kkt.system import Step
+from ipmjax._methods.predictor_corrector.factors import RETRY_GROWTH, factorise, regularised, worth_retrying
 from ipmjax._methods.predictor_corrector.state import Direction, State, mean_gap
+from ipmjax._problems.problem import Point
 
-_RETRY_GROWTH = 30  # of the regularisation, after a factorisation fails
 _LEAST_FRACTION = 0.99  # of the way to the boundary
 _SETTLED = 3  # within this factor of its floor, mu needs no second-order correction
-
-Solver = Callable[[Factor, Step], Step]
-
-
-def factorise(
-    data: Equilibrated, jacobian: Jacobian, weights: Array, balance: Array, factor: Array | float = 1, boost: float = 1
-) -> tuple[System, Factor]:
-    """`balance` is the size of the variables over that of the multipliers, which is the unit of a weight."""
-    rows, like, own = data.rows, weights, jacobian.general.regularisation
-    equality = own.convex_equality(like) * (1 if own.exact_equalities else factor)
-    relative = jnp.where(rows.mask(rows.eq), equality, factor * precision.CONVEX_REGULARISATION(like)).astype(
-        like.dtype
-    )
-    system = data.system(jacobian, weights, jnp.where(rows.mask(rows.bounds), 1 / huge(like), relative * balance))
-    proximal = boost * own.proximal(like) / balance
-
-    def attempt(last: tuple[Factor, Array]) -> tuple[Factor, Array]:
-        return system.factor(4 * eps(like) * last[1], proximal * last[1]), _RETRY_GROWTH * last[1]
-
-    one = jnp.ones_like(balance)
-    again = lambda last: ~last[0].succeeded & data.finite & data.convex & (last[1] < 1 / eps(like))
-    return system, do_while(again, attempt, (jax.eval_shape(system.factor, one), one))[0]
+_WORTH_GUARDING = 4096  # matrix entries. A guard makes an accelerator wait, which costs more than two smaller solves
 
 
 class _Aim(NamedTuple):
@@ -55,39 +32,49 @@ class _Aim(NamedTuple):
 
 
 class Newton:
-    """The Newton system at one iterate, factored."""
+    """The Newton system at one iterate, factored. For a try of the finish, the iterate is first moved to the guess."""
 
     def __init__(self, data: Equilibrated, state: State) -> None:
-        self.data, self.state, (x, slack, dual) = data, state, state.point
-        self.scaling = data.cones.scaling(slack, dual)
+        self.data, self.state, (x, _, dual) = data, state, state.point
+        self.point, self.residual = _starting_point(data, state)
+        self.scaling = data.cones.scaling(self.point.slack, self.point.dual)
         jacobian = data.jacobian.rotate(self.scaling.frames.rotate)
         # Beside one huge cost, the regularisation must not swamp the others.
         weakest = jnp.minimum(1, state.assessment.weakest_cost / precision.WEAK_COST(x))
         balance = (1 + largest(x)) / (1 + largest(dual)) / weakest
-        self.system, self.factor = factorise(data, jacobian, self.scaling.weights, balance, state.regularisation)
+        least = jnp.where(state.finishing, precision.FINISH_REGULARISATION(x), jnp.zeros_like(balance))
+        self.system, proximal = regularised(data, jacobian, self.scaling.weights, balance, state.regularisation, least)
+        self.factor = factorise(self.system, proximal, state.boost)
+        self.retry = worth_retrying(self.factor, RETRY_GROWTH * state.boost)
 
     def direction(self) -> Direction:
-        """Each kind is skipped unless some member of the batch needs it."""
-        zero = jnp.zeros_like(self.state.kappa)
-        x, slack, dual = map(jnp.zeros_like, self.state.point)
+        """The embedded kind is skipped unless some member of the batch needs it."""
+        zero, embedded = jnp.zeros_like(self.state.kappa), self.state.embedded & ~self.state.finishing
+        x, slack, dual = map(jnp.zeros_like, self.point)
         blank = Direction(x=x, slack=slack, dual=dual, tau=zero, kappa=zero, share=zero + 1)
-        return when(self.state.embedded, self._embedded, when(~self.state.embedded, self._plain, blank))
+        guarded = self.data.matrix_entries >= _WORTH_GUARDING or self.data.cones.needs.centring
+        plain = when(~embedded & ~self.retry, self._plain, blank) if guarded else self._plain(blank)
+        return when(embedded & ~self.retry, self._embedded, plain)
 
     def _plain(self, blank: Direction) -> Direction:
-        predictor = self._solve(self.system.estimate, blank.share, self.state.point.slack)
-        aim = self._corrector_aim(predictor)
-        return self._solve(self.system.estimate, aim.share, aim.target)
+        """The second solve also refines the first. In a try of the finish, that is all that it does."""
+        system, share, slack = self.system, blank.share, self.point.slack
+        predictor = system.estimate(self.factor, self._right_side(share, slack))
+        aim = self._corrector_aim(self._direction(predictor, share, slack))
+        share, target = select(self.state.finishing, (share, slack), (aim.share, aim.target))
+        change = system.estimate(self.factor, self._right_side(share, target).plus(system.apply(predictor), -1))
+        return self._direction(predictor.plus(change), share, target)
 
     def _embedded(self, blank: Direction) -> Direction:
         """Solves for a unit change of tau, for the predictor and for the corrector, in one compiled loop."""
-        (_, slack, dual), kappa, residual = self.state.point, self.state.kappa, self.state.assessment.residual
+        (_, slack, dual), kappa, residual = self.point, self.state.kappa, self.residual
         gap = slack @ dual + kappa
         work = lambda direction: residual.dot(Step(direction.x, direction.dual))
         predictor_aim = _Aim(jnp.ones_like(kappa), slack, kappa, jnp.zeros_like(kappa, bool))
 
         def solve(carry: tuple[Direction, Direction, _Aim], stage: Array) -> tuple[Any, None]:
             per_tau, _, aim = carry
-            base = self._solve(self._refined, aim.share, aim.target)
+            base = self._direction(self._refined(self._right_side(aim.share, aim.target)), aim.share, aim.target)
             per_tau = select(stage == 0, base, per_tau)
             # The change of tau that reduces the duality gap by the same share as the residuals.
             tau = (aim.share * gap + work(base) - dual @ aim.target - aim.kappa_target) / (gap - work(per_tau))
@@ -108,11 +95,14 @@ class Newton:
         """The nearer the solution, the nearer the boundary a step may go, unless that is curved."""
         approach, nearest = self._approach(direction), precision.CONVEX_NEAREST_FRACTION(direction.x)
         flat = jnp.clip(1 - jnp.cbrt(1 - direction.share) / 10, _LEAST_FRACTION, nearest)
-        return boundary_length(approach, curved_fraction(approach) if self.data.cones.needs.centring else flat)
+        length = boundary_length(approach, curved_fraction(approach) if self.data.cones.needs.centring else flat)
+        return jnp.where(self.state.finishing, 1, length)
 
-    def _solve(self, solver: Solver, share: Array, target: Array) -> Direction:
-        frames, residual, zero = self.scaling.frames, self.state.assessment.residual, jnp.zeros_like(share)
-        step = solver(self.factor, Step(-share * residual.primal, frames.rotate(-share * residual.dual - target)))
+    def _right_side(self, share: Array, target: Array) -> Step:
+        return Step(-share * self.residual.primal, self.scaling.frames.rotate(-share * self.residual.dual - target))
+
+    def _direction(self, step: Step, share: Array, target: Array) -> Direction:
+        frames, zero = self.scaling.frames, jnp.zeros_like(share)
         return Direction(
             x=jnp.where(self.data.free, step.primal, 0),
             slack=-target - frames.restore(self.scaling.weights * step.dual),
@@ -122,12 +112,13 @@ class Newton:
             share=share,
         )
 
-    def _refined(self, factor: Factor, right: Step) -> Step:
-        system, needs = self.system, self.data.cones.needs
-        # A curved cone's weights spread too far for static pivots and plain refinement.
-        if needs.exact_steps or (needs.centring and not system.jacobian.general.regularisation.exact_equalities):
-            return solve_exactly(system, factor, right, Step(jnp.ones_like(right.primal), 1 / (1 + system.weights)))
-        return system.solve(factor, right, precision.CONVEX_ACCURACY(right.primal))
+    def _refined(self, right: Step) -> Step:
+        system, needs, accuracy = self.system, self.data.cones.needs, precision.CONVEX_ACCURACY(right.primal)
+        if system.jacobian.general.regularisation.exact_equalities and not needs.exact_steps:
+            return system.solve(self.factor, right, accuracy)
+        # Static pivots leave more error than plain refinement can remove, above all where a cone spreads the weights.
+        units = Step(jnp.ones_like(right.primal), 1 / (1 + system.weights))
+        return solve_exactly(system, self.factor, right, units, 0 if needs.centring else accuracy)
 
     def _corrector_aim(self, predictor: Direction) -> _Aim:
         """Mehrotra's choice: the shorter the predictor's step, the more the corrector centres."""
@@ -150,3 +141,12 @@ class Newton:
     def _approach(self, direction: Direction) -> Array:
         in_cones = jnp.maximum(*self.scaling.approach(direction.slack, direction.dual))
         return jnp.maximum(in_cones, jnp.maximum(-direction.tau, -direction.kappa / self.state.kappa))
+
+
+def _starting_point(data: Equilibrated, state: State) -> tuple[Point, Step]:
+    """The point that the step starts from, and its residual."""
+    (x, slack, dual), residual = state.point, state.assessment.residual
+    if state.finish is None:
+        return state.point, residual
+    start = Point(x, *state.finish.start(slack, dual, data.cones, eps(x)))
+    return start, residual.plus(Step(data.pull(dual - start.dual), slack - start.slack))

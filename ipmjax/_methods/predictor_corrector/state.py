@@ -9,6 +9,7 @@ from ipmjax._backend.linalg import positive_or
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.accuracy import Allowance
 from ipmjax._iteration.equilibrated import Assessment, Equilibrated
+from ipmjax._iteration.finish import Finish
 from ipmjax._iteration.method import Answer, Progress
 from ipmjax._problems.problem import Point
 
@@ -22,29 +23,36 @@ class State(NamedTuple):
     best_measures: Array  # the lowest error, infeasibility and unboundedness so far
     idle_steps: Array
     centring_steps: Array
-    regularisation: (
-        Array  # a factor on that of the inequalities. Raising it moves error from the dual residual to the primal
-    )
+    regularisation: Array  # a factor on that of the rows. Raising it moves error from the dual residual to the primal
+    boost: Array  # a factor on that of the variables, which is 1 unless this step has failed to factor
     embedded: Array  # whether steps use the embedding and refinement
     descent: Array  # a direction of unbounded descent, once one is known; else 0
+    finish: Finish | None
+    finish_level: Array  # the next guess of the active rows waits until mu is below this
 
     @staticmethod
-    def at(data: Equilibrated, point: Point, progress: Progress, descent: Array) -> "State":
-        kappa, seeking = positive_or(mean_gap(data, point), eps(descent)), jnp.any(descent != 0)
-        assessment = data.assess(point, jnp.where(seeking, 0, data.q))[0]
+    def at(data: Equilibrated, point: Point, progress: Progress, descent: Array | None = None) -> "State":
+        kappa, seeking = positive_or(mean_gap(data, point), eps(point.x)), descent is not None
         return State(
             progress=progress,
             point=point,
             kappa=kappa,
-            assessment=assessment._replace(error=jnp.full_like(kappa, jnp.inf)),
+            assessment=Assessment.first(data.residual(point, jnp.zeros_like(data.q) if seeking else data.q)),
             best=Answer(point, Allowance.first(point.x, point.dual)),
             best_measures=jnp.full(3, jnp.inf, kappa.dtype),
             idle_steps=jnp.int32(0),
             centring_steps=jnp.int32(0),
             regularisation=jnp.ones_like(kappa),
-            embedded=seeking,
-            descent=descent,
+            boost=jnp.ones_like(kappa),
+            embedded=jnp.array(seeking),
+            descent=jnp.zeros_like(point.x) if descent is None else descent,
+            finish=Finish.idle(data.cones),
+            finish_level=jnp.full_like(kappa, jnp.inf),
         )
+
+    @property
+    def finishing(self) -> Array:
+        return jnp.array(False) if self.finish is None else self.finish.trying
 
     @property
     def seeking_feasibility(self) -> Array:
@@ -70,14 +78,14 @@ class Move(NamedTuple):
     promised: Array  # the factor by which the residuals should have fallen
 
     @staticmethod
-    def along(state: State, direction: Direction, length: Array) -> "Move":
-        (x, slack, dual), shrink = state.point, 1 / (1 + length * direction.tau)
+    def along(start: Point, kappa: Array, direction: Direction, length: Array) -> "Move":
+        (x, slack, dual), shrink = start, 1 / (1 + length * direction.tau)
         point = Point(
             x + shrink * length * direction.x,
             shrink * (slack + length * direction.slack),
             shrink * (dual + length * direction.dual),
         )
-        kappa = shrink * (state.kappa + length * direction.kappa)
+        kappa = shrink * (kappa + length * direction.kappa)
         return Move(point, kappa, length, promised=shrink * (1 - length * direction.share))
 
 

@@ -16,6 +16,7 @@ from ipmjax._iteration.starts import interior_start
 from ipmjax._methods.primal_dual.barrier import barrier_strategy
 from ipmjax._methods.primal_dual.checkpoints import Checkpoints
 from ipmjax._methods.primal_dual.directions import Newton
+from ipmjax._methods.primal_dual.finishing import Finishing
 from ipmjax._methods.primal_dual.hessians import ExactHessian, LimitedMemory
 from ipmjax._methods.primal_dual.search import LineSearch
 from ipmjax._methods.primal_dual.state import State
@@ -78,11 +79,13 @@ class _Run:
         self.barrier = barrier_strategy(scaled)
         self.line_search = LineSearch(scaled, self.first_violation)
         self.checkpoints = Checkpoints(scaled, self.barrier)
+        self.finishing = Finishing(scaled)
 
     def first_state(self) -> State:
         return State.first(self.scaled, self.start, self.first_mu, self.first_violation, self.hessians.first_secants())
 
-    def step(self, state: State) -> State:
+    def step(self, before: State) -> State:
+        state = start = self.finishing.start(before)
         newton = Newton(self.scaled, state, self.hessians.at(state))  # A-4, with the inertia correction of section 3.1
         state, correction = self.barrier.before_step(state, newton)
         direction = newton.direction(state, correction)
@@ -90,7 +93,8 @@ class _Run:
         direction = newton.with_second_order_correction(state, direction, limits)  # section 2.4
         trial = self.line_search.search(state, newton, direction, limits)
         trial = self.hessians.learn(state, trial, newton.hessian)
-        return self.checkpoints.review(state, newton, direction, trial)
+        state = self.checkpoints.review(state, newton, direction, trial)
+        return self.finishing.review(before, start, newton, direction, state)
 
     def answer(self, state: State) -> Answer:
         return self.scaled.answer(state.model.x, state.slack, state.dual, state.allowance)

@@ -9,7 +9,7 @@ from ipmjax._backend.control import select, when
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.accuracy import Allowance
-from ipmjax._iteration.method import Progress, Request, first_status
+from ipmjax._iteration.method import Request, first_status
 from ipmjax._iteration.scaled import Scaled
 from ipmjax._iteration.stopping import Errors, LastStep, Stopping
 from ipmjax._kkt.inertia import shift_after
@@ -58,12 +58,12 @@ class Checkpoints(Subproblem):
             saddles=before.setbacks.saddles + (left_saddle & (before.last_error <= 1)),
         )
         state = state._replace(
-            progress=Progress(
+            progress=state.progress.after_step(
                 status=self._status(state, allowance, error, solved, trapped | out_of_patience(setbacks)),
-                steps=state.progress.steps + ~unmoved_probe,
                 error=jnp.where(state.restoring | trapped, jnp.inf, error),
                 mu=before.mu / self.scaled.objective_scale,
-                step_length=trial.length,
+                length=trial.length,
+                counted=~unmoved_probe,
             ),
             allowance=allowance,
             sizes=jnp.maximum(allowance.scales.variables, _SIZE_DECAY * state.sizes),
@@ -88,8 +88,7 @@ class Checkpoints(Subproblem):
 
     def _shown_convex(self, before: State, newton: Newton, direction: Direction) -> Array:
         """The step's Hessian needed no shift, and is from nearby or is the same everywhere."""
-        objective, rows = self.scaled.problem.degrees
-        nearby = (objective <= 2 and rows <= 1) or largest(direction.x / before.sizes) <= _NEARBY
+        nearby = self.scaled.problem.is_quadratic or stays_nearby(before, direction)
         return nearby & (newton.shift == 0) & (before.least_shift == 0) & ~before.restoring
 
     def _errors(self, state: State, newton: Newton, direction: Direction) -> Errors:
@@ -120,6 +119,10 @@ class Checkpoints(Subproblem):
 def converged(before: State, error: Array, convex: Array, direction: Direction, trial: Trial) -> Array:
     """The tolerance is met (A-2), and the point is no saddle: it is `convex`, or a probe found no way down."""
     return (error <= 1) & (convex | (before.probing & ~trial.accepted & (direction.curvature == 0)))
+
+
+def stays_nearby(before: State, direction: Direction) -> Array:
+    return largest(direction.x / before.sizes) <= _NEARBY
 
 
 def trapped_at_saddle(before: State, direction: Direction, trial: Trial) -> Array:

@@ -8,6 +8,7 @@ from jax import Array
 from ipmjax._backend.control import select
 from ipmjax._backend.precision import rounding
 from ipmjax._iteration.accuracy import Allowance
+from ipmjax._iteration.finish import Finish
 from ipmjax._iteration.line_search import Filter
 from ipmjax._iteration.method import Progress, first_status
 from ipmjax._iteration.scaled import Model, Scaled
@@ -53,6 +54,7 @@ class State(NamedTuple):
     was_feasible: Array
     last_error: Array  # of the subproblem, as a multiple of what is allowed
     best_error: Array
+    finish: Finish | None
 
     @staticmethod
     def first(scaled: Scaled, start: Point, mu: Array, violation: Array, secants: Any) -> "State":
@@ -80,6 +82,7 @@ class State(NamedTuple):
             was_feasible=on_equalities & (scaled.cones.margin(model.values) >= 0),
             last_error=zero + jnp.inf,
             best_error=zero + jnp.inf,
+            finish=Finish.idle(scaled.cones) if secants is None else None,  # it needs the true Hessian
         )
 
     @property
