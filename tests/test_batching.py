@@ -128,6 +128,22 @@ def test_a_solve_in_lanes_is_the_solve_alone():
         trees_close(jax.tree.map(lambda leaf, k=k: leaf[k], batch), alone(constants[k]), 1e-7)
 
 
+@pytest.mark.parametrize("chunks_setting", ["1", "0"])
+def test_slow_members_of_a_large_batch_end_as_they_do_alone(chunks_setting, monkeypatch):
+    """With `IPMJAX_CHUNKS=0` the batch takes the accelerator's path."""
+    monkeypatch.setenv("IPMJAX_CHUNKS", chunks_setting)
+    jax.clear_caches()
+    constants = hs71_constants(520)
+    constants[[3, 519]] = [700, 40]
+    solve = jax.jit(jax.vmap(hs71)).lower(constants)
+    assert any("<8xi32>" in line for line in solve.as_text().splitlines() if "stablehlo.while" in line)
+    batch, alone = solve.compile()(constants), jax.jit(hs71)
+    assert batch.status[3] == batch.status[519] == ipmjax.Status.INFEASIBLE and batch.success.sum() == 518
+    assert batch.steps[3] > batch.steps[batch.success].max()
+    for k in (0, 4, int(jnp.argmax(batch.steps * batch.success)), 518):
+        trees_close(jax.tree.map(lambda leaf, k=k: leaf[k], batch), alone(constants[k]), 1e-7)
+
+
 def test_a_function_that_prints_still_does(capsys):
     def objective(x, target):
         jax.debug.print("target {}", target)

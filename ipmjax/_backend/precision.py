@@ -48,6 +48,7 @@ CONVEX_NEAREST_FRACTION = ByPrecision(0.9999, 0.999)  # the same where the step 
 NEWTON_ACCURACY = ByPrecision(1e-9, 1e-4)  # relative, at which refinement stops
 KRYLOV_ACCURACY = ByPrecision(1e-8, 1e-5)  # the same, for a derivative that has only Hessian-vector products
 CONVEX_ACCURACY = ByPrecision(1e-9, 1e-3)  # the same, for a factor that is regularised more
+SPARSE_CONVEX_ACCURACY = ByPrecision(1e-6, 1e-3)  # the same, where each further digit takes many Krylov passes
 
 # The exact finish.
 SIGN_NOISE = ByPrecision(1e-8, 1e-4)  # a slack or multiplier this far below 0, beside its interior value, counts as 0
@@ -77,6 +78,7 @@ class Regularisation(NamedTuple):
     convex_equality: ByPrecision
     derivative_equality: ByPrecision
     proximal: ByPrecision  # of a variable in a convex step
+    convex_jitter: float  # of each pivot in a convex step, times eps and its terms
     pivot: ByPrecision  # of a variable in any other factor
     jitter: ByPrecision  # of each pivot there, times eps and its terms
 
@@ -88,6 +90,7 @@ WITH_SCHUR_COMPLEMENT = Regularisation(
     convex_equality=ByPrecision(1.0, 1.0),
     derivative_equality=ByPrecision(1e-4, 1e-2),
     proximal=ByPrecision(1e-13, 1e-6),
+    convex_jitter=4,
     pivot=ByPrecision(0.0, 0.0),
     jitter=ByPrecision(16, 4),
 )
@@ -98,6 +101,7 @@ WITH_STATIC_PIVOTS = Regularisation(
     convex_equality=ByPrecision(1e-10, 3e-5),
     derivative_equality=ByPrecision(1e-9, 1e-4),
     proximal=ByPrecision(1e-11, 3e-5),
+    convex_jitter=0,
     pivot=ByPrecision(1e-9, 3e-5),
     jitter=ByPrecision(1, 0),
 )

@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ipmjax._backend.batching.compaction import LEAST_BATCH, compacting_vmap, is_long_loop
 from ipmjax._backend.batching.deferred import deferred, stacked
 from ipmjax._backend.batching.lanes import REGISTER, in_lanes, lane_count
 from ipmjax._backend.control import scan, solver_settings
+from ipmjax._backend.jaxprs import all_equations, is_standard
 
 _CHUNK_ENTRIES = 8192
 _LARGEST_CHUNK = 128
@@ -77,17 +79,31 @@ class _Batch:
         if self.plain:
             self.program, self.shapes = jax.make_jaxpr(function, return_shape=True)(*self._first(arguments))
             self.plain = not self.program.effects
+        self.has_long_loop = self.plain and any(map(is_long_loop, all_equations(self.program)))
+        self.compact = self.has_long_loop and count >= LEAST_BATCH and jax.sharding.get_abstract_mesh().empty
         self.lanes = 0
         if self.plain and count >= REGISTER and os.environ.get("IPMJAX_LANES") != "0":
             with _or_plain_vmap():
                 self.lanes = lane_count(self.program)
 
     def run(self, *arguments: Any) -> Any:
-        on_cpu, elsewhere = self._gathered if self.sharded else self._in_chunks, self.whole
+        on_cpu, elsewhere = self._gathered if self.sharded else self._in_chunks, self._at_once
+        if self.has_long_loop and os.environ.get("IPMJAX_CHUNKS") == "0":
+            return elsewhere(*arguments)
         # Tracing it takes a tenth of a first call, and without an accelerator only `jax.export` needs it.
         if self.plain and jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty:
-            elsewhere = deferred(solver_settings()(self.whole), stacked(self.shapes, self.count))
+            elsewhere = deferred(solver_settings()(self._at_once), stacked(self.shapes, self.count))
         return lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
+
+    def _at_once(self, *arguments: Any) -> Any:
+        """The accelerator's way."""
+        if self.compact and is_standard(self.program):
+            with _or_plain_vmap():
+                return self._call(compacting_vmap(self.program, self.flags, self.count), arguments)
+        return self.whole(*arguments)
+
+    def _call(self, flat: Callable[..., list[Array]], members: Any) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), flat(*jax.tree.leaves(members)))
 
     def _first(self, members: Any) -> Any:
         return jax.tree.map(lambda leaf, axis: leaf if axis is None else leaf[0], members, self.axes)
@@ -123,8 +139,7 @@ class _Batch:
     def _together(self, members: Any, size: int) -> Any:
         if self.lanes:
             with _or_plain_vmap():
-                leaves = in_lanes(self.program, self.flags, size)(*jax.tree.leaves(members))
-                return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)
+                return self._call(in_lanes(self.program, self.flags, size, self.compact), members)
         if size > 1:
             return jax.vmap(self.function, in_axes=self.axes)(*members)
         return jax.tree.map(lambda leaf: leaf[None], self.function(*self._first(members)))

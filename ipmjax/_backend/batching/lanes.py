@@ -5,7 +5,7 @@ too short to fill a register. Here each problem takes one lane of the register i
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from ipmjax._backend.batching import rules
+from ipmjax._backend.batching.compaction import Loop, is_long_loop, listing_of
 from ipmjax._backend.batching.rules import Value
-from ipmjax._backend.jaxprs import all_equations, called_program, is_standard, reached, scan_counts
-from ipmjax._backend.listing import Listing
+from ipmjax._backend.jaxprs import all_equations, is_standard, reached, scan_counts
 from ipmjax._backend.unstable import bind
 
 REGISTER = 8  # lanes come in multiples of this
@@ -26,7 +26,6 @@ _LONGEST_MATRIX_SUM = 64
 _LAPACK = {"cholesky", "triangular_solve", "eigh", "svd"}
 _COSTLY = {"div", "sqrt", "pow", "log"}  # XLA does not repeat these
 _MOST_REPEATED = 12
-_LONG_LOOP = 700  # equations
 
 
 def lane_count(program: Any) -> int:
@@ -45,25 +44,26 @@ def lane_count(program: Any) -> int:
     return min(_MOST_LANES, (_LANE_ENTRIES // entries // REGISTER | 1) * REGISTER)
 
 
-def in_lanes(program: Any, flags: Sequence[bool], size: int) -> Callable[..., list[Array]]:
+def in_lanes(program: Any, flags: Sequence[bool], size: int, compact: bool = False) -> Callable[..., list[Array]]:
     """`jax.vmap` of a jaxpr without effects, over the first axis of its flagged inputs.
 
-    Custom derivative rules are dropped, so the result must not be differentiated.
+    The result must not be differentiated. With `compact`, a long loop's slowest members end in one register.
     """
 
     def batched(*arrays: Array) -> list[Array]:
         inputs = [Value(jnp.moveaxis(a, 0, -1) if flag else a, flag) for a, flag in zip(arrays, flags, strict=True)]
-        return [jnp.moveaxis(value.spread(size), -1, 0) for value in _Interpreter(size).run(program, inputs)]
+        outputs = _Interpreter(size, itertools.count(), compact).run(program, inputs)
+        return [jnp.moveaxis(value.spread(size), -1, 0) for value in outputs]
 
     return batched
 
 
 class _Interpreter:
-    def __init__(self, size: int) -> None:
-        self.size, self.serial = size, itertools.count()
+    def __init__(self, size: int, serial: Iterator[int], compact: bool = False) -> None:
+        self.size, self.serial, self.compact = size, serial, compact
 
     def run(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
-        listing = Listing(program, _inlined, rules.SIMPLE.__contains__)
+        listing = listing_of(program)
         known = dict(enumerate(inputs)) | {number: Value(c, False) for number, c in listing.constants.items()}
         for equation, operands, outputs, _ in listing.lines:
             for number, value in zip(outputs, self._apply(equation, [known[k] for k in operands]), strict=True):
@@ -78,7 +78,7 @@ class _Interpreter:
         if not any(value.batched for value in values):
             return [Value(array, False) for array in bind(equation, *(value.array for value in values))]
         if name == "while":
-            return self._while(equation.params, values)
+            return self._while(equation, values)
         if name == "scan":
             return self._scan(equation, values)
         pending = frozenset([next(self.serial)]).union(*(value.pending for value in values))
@@ -86,21 +86,26 @@ class _Interpreter:
             pending = frozenset()
         return [Value(array, True, pending) for array in rules.apply(equation, values, self.size)]
 
-    def _while(self, settings: dict[str, Any], values: list[Value]) -> list[Value]:
-        """Runs until every member is done. One that is done keeps its carry."""
-        size, split = self.size, settings["cond_nconsts"]
+    def _while(self, equation: Any, values: list[Value]) -> list[Value]:
+        """Runs until every member is done."""
+        settings, split, long = equation.params, equation.params["cond_nconsts"], is_long_loop(equation)
         end = split + settings["body_nconsts"]
-        going = lambda carry: self.run(settings["cond_jaxpr"], [*values[:split], *map(Value, carry)])[0]
-        some = _any_unhoisted if sum(1 for _ in all_equations(settings["body_jaxpr"])) > _LONG_LOOP else jnp.any
 
-        def advance(carry: list[Array]) -> list[Array]:
-            moved = self.run(settings["body_jaxpr"], [*values[split:end], *map(Value, carry)])
-            mask = going(carry).stored()
-            keep = lambda new, old: lax.select(mask.spread(size, old.shape[:-1]), new.spread(size), old)
-            return list(map(keep, moved, carry))
+        def run(name: str, width: int, constants: Sequence[Value], carry: list[Array]) -> list[Value]:
+            return _Interpreter(width, self.serial).run(settings[name], [*constants, *map(Value, carry)])
 
-        initial = [value.spread(size) for value in values[end:]]
-        return list(map(Value, lax.while_loop(lambda carry: some(going(carry).spread(size)), advance, initial)))
+        def going(width: int, constants: Sequence[Value], carry: list[Array]) -> Array:
+            flags = run("cond_jaxpr", width, constants[:split], carry)[0].spread(width)
+            return _unhoisted(flags) if long else flags
+
+        def advance(width: int, constants: Sequence[Value], carry: list[Array]) -> list[Array]:
+            mask = run("cond_jaxpr", width, constants[:split], carry)[0].stored()
+            keep = lambda new, old: lax.select(mask.spread(width, old.shape[:-1]), new.spread(width), old)
+            return list(map(keep, run("body_jaxpr", width, constants[split:], carry), carry))
+
+        initial = [value.spread(self.size) for value in values[end:]]
+        narrow = REGISTER if long and self.compact and self.size > REGISTER else 0
+        return list(map(Value, Loop(going, advance, axis=-1).run(values[:end], initial, self.size, narrow)))
 
     def _scan(self, equation: Any, values: list[Value]) -> list[Value]:
         body = equation.params["jaxpr"]
@@ -124,10 +129,6 @@ class _Interpreter:
         return list(map(Value, [*carry, *stacks], output_flags))
 
 
-def _inlined(equation: Any) -> Any:
-    return called_program(equation) if equation.primitive.name in ("jit", "custom_jvp_call") else None
-
-
 def _shared_by(readers: int, value: Value, maker: str) -> Value:
     """XLA copies cheap operations into every kernel that reads them. Past a point, storing the value is cheaper."""
     if maker in _COSTLY and readers > 1:
@@ -137,10 +138,10 @@ def _shared_by(readers: int, value: Value, maker: str) -> Value:
     return value.stored() if worthwhile else value
 
 
-def _any_unhoisted(flags: Array) -> Array:
-    """`jnp.any`, through a sort.
+def _unhoisted(flags: Array) -> Array:
+    """The same flags, after a sort.
 
     XLA in JAX 0.12 compiles a loop with no library call as one function on one thread, which doubles a long loop's
     compile time. A sort counts as such a call.
     """
-    return lax.sort(jnp.stack([jnp.any(flags), False]))[1]
+    return flags & lax.sort(jnp.stack([jnp.any(flags), False]))[1]

@@ -113,12 +113,13 @@ class Newton:
         )
 
     def _refined(self, right: Step) -> Step:
-        system, needs, accuracy = self.system, self.data.cones.needs, precision.CONVEX_ACCURACY(right.primal)
+        system, needs = self.system, self.data.cones.needs
         if system.jacobian.general.regularisation.exact_equalities and not needs.exact_steps:
-            return system.solve(self.factor, right, accuracy)
+            return system.solve(self.factor, right, precision.CONVEX_ACCURACY(right.primal))
         # Static pivots leave more error than plain refinement can remove, above all where a cone spreads the weights.
         units = Step(jnp.ones_like(right.primal), 1 / (1 + system.weights))
-        return solve_exactly(system, self.factor, right, units, 0 if needs.centring else accuracy)
+        accuracy = 0 if needs.centring else precision.SPARSE_CONVEX_ACCURACY(right.primal)
+        return solve_exactly(system, self.factor, right, units, accuracy)
 
     def _corrector_aim(self, predictor: Direction) -> _Aim:
         """Mehrotra's choice: the shorter the predictor's step, the more the corrector centres."""

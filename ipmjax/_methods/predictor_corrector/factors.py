@@ -33,7 +33,8 @@ def regularised(
 
 
 def factorise(system: System, proximal: Array, boost: Array) -> Factor:
-    return system.factor(4 * eps(boost) * boost, proximal * boost)
+    jitter = system.jacobian.general.regularisation.convex_jitter * eps(boost)
+    return system.factor(jitter * boost, proximal * boost)
 
 
 def worth_retrying(factor: Factor, next_boost: Array) -> Array:
