@@ -29,11 +29,11 @@ class Status(enum.IntEnum):
 
 MESSAGES = {
     Status.SUCCESS: "The solution meets the tolerance.",
-    Status.INACCURATE: "The solve stopped early, within min(1000 tol, sqrt(tol)) but not within tol. "
-    "Try float64, a looser tol or a larger max_steps.",
+    Status.INACCURATE: "The solve stopped a little short of the tolerance. The answer and its derivatives are "
+    "usually fit for use. For more digits, try float64, a looser tol or a larger max_steps.",
     Status.INFEASIBLE: "No point that meets the constraints was found. Check their signs (ineq >= 0, "
-    "Gx <= h) and that lower <= upper. For non-convex constraints this is local: try another start.",
-    Status.UNBOUNDED: "The objective falls without limit, or the iterates diverge. Check the objective's "
+    "Gx <= h) and that lower <= upper. If they are not convex, there may be one elsewhere: try another start.",
+    Status.UNBOUNDED: "The objective falls without limit, or x runs away. Check the objective's "
     "sign, or try adding bounds or a regulariser.",
     Status.MAX_STEPS: "The step limit was reached. Try a larger max_steps, or a start that has about the "
     "size of the answer.",
@@ -41,14 +41,15 @@ MESSAGES = {
     "smooth (no abs, max or norm at zero), or try float64 or another start.",
     Status.NONFINITE: "The start, the data, a function or a derivative is NaN or infinite. Check the inputs, "
     "and try a start inside the functions' domain, with bounds that keep x there.",
-    Status.NOT_CONVEX: "The quadratic objective is not convex enough for this method. Try ipmjax.minimize "
+    Status.NOT_CONVEX: "The quadratic objective curves downwards, or is too flat for this method. Try ipmjax.minimize "
     "with method=PrimalDual() for a local minimum.",
 }
 
 
 _KINK_ADVICE = (
-    "The solve did not converge. The likely cause is a kink that cannot be lifted: {}. A kink is lifted only in the "
-    "objective or an inequality, outside loops, where the problem gains as it falls. Write a smooth form instead: "
+    "The solve did not converge. The likely cause is a kink, where the slope jumps, that cannot be lifted: {}. abs, "
+    "max and norms are solved exactly only where they raise the objective or tighten an inequality, outside loops. "
+    "Write a smooth form instead: "
     "softplus for relu, sqrt(u**2 + eps) for abs or a norm, logsumexp for max."
 )
 _MOST_KINKS_NAMED = 3
@@ -96,7 +97,7 @@ class Certificate(eqx.Module):
     """Proof of a convex problem's failure, scaled to a largest entry of 1 and otherwise zero.
 
     For `UNBOUNDED`, `x` is a feasible direction along which the objective falls. For `INFEASIBLE`, `duals`
-    combine the constraints into a negative constant.
+    marks the constraints that conflict: multiply each by its entry, and the sum is negative whatever x is.
     """
 
     x: Any
