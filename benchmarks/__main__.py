@@ -10,7 +10,18 @@ import jax
 
 from benchmarks.report import draw
 
-PARTS = ["quadratic", "nonlinear", "cones", "trajectory", "models", "sparse", "kinks", "cvxpy_layers"]
+PARTS = [
+    "quadratic",
+    "nonlinear",
+    "cones",
+    "trajectory",
+    "models",
+    "sparse",
+    "kinks",
+    "cvxpy_layers",
+    "slow_member",
+    "first_call",
+]
 
 if unknown := set(sys.argv[1:]) - {*PARTS, "robustness"}:
     sys.exit(f"unknown benchmarks {sorted(unknown)}, expected robustness or some of {PARTS}")

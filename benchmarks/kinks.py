@@ -60,7 +60,8 @@ def run() -> list[Speedup]:
     programs = {fit.__name__: jax.jit(slope(jax.vmap(fit))) for fit in (as_written, by_hand)} | {"peer": slope(peer())}
     seconds, answers = race({name: functools.partial(program, *inputs) for name, program in programs.items()})
     ours, gaps = seconds["as_written"], [gap(answers["as_written"], answers[k], 0.1, 0.9) for k in ("by_hand", "peer")]
-    row = [1e6 * ours / BATCH, ours / seconds["by_hand"], seconds["peer"] / ours, max(gaps)]
-    table("128 lasso hypergradients", ["µs", "time over that by hand", "× cvxpylayers", "gradient gap, 90%"], [row])
+    row = [1e6 * ours / BATCH, ours / seconds["by_hand"], seconds["peer"] / ours, *gaps]
+    header = ["µs", "time over that by hand", "× cvxpylayers", "90% gradient gap to by hand", "to cvxpylayers"]
+    table("128 lasso hypergradients", header, [row])
     growth("A linear SVM, by samples", support_vectors, jnp.array(100.0), (2000, 20_000))
     return [Speedup("lasso hypergradient", "diffcp", row[2])]

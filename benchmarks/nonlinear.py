@@ -1,8 +1,6 @@
 """A batch of HS71 problems beside IPOPT."""
 
 import functools
-import subprocess
-import sys
 
 import casadi
 import jax
@@ -26,10 +24,6 @@ def ipopt_loop(constants: np.ndarray) -> functools.partial[np.ndarray]:
     return functools.partial(solve, constants)
 
 
-def first_call(name: str) -> float:
-    return float(subprocess.check_output([sys.executable, "-m", "benchmarks.first_call", name], timeout=120))
-
-
 def run() -> list[Speedup]:
     constants = hs71_constants(BATCH)
     forward = jax.jit(jax.vmap(lambda p: hs71(p).x))
@@ -49,7 +43,4 @@ def run() -> list[Speedup]:
         for name, p in inputs.items()
     ]
     table("1,024 HS71 problems", ["", "forward µs", "× IPOPT", "with gradient / forward", "largest x gap", "MiB"], rows)
-    turns = [[first_call(name) for name in ("ipmjax", "qpax")] for _ in range(3)]
-    ours, theirs = np.min(turns, axis=0).tolist()
-    table("First call in a new process", ["HS71 s", "qpax at n = 10 s", "ratio"], [[ours, theirs, ours / theirs]])
     return [Speedup("HS71", "IPOPT", rows[0][2])]

@@ -103,13 +103,13 @@ def against_loops() -> list[Speedup]:
             "cold": functools.partial(active_set, None, *arrays),
             "warm": functools.partial(active_set, earlier, *arrays),
         }
-        seconds, answers = race(runners, rounds=2 if size[1] > 100 else 5)
+        seconds, answers = race(runners, rounds=1 if size[1] > 100 else 5)
         gap(answers["PIQP"], answers["DAQP"], 2e-2)
         for name in ("cold", "warm"):
             gap(answers[name].x, answers["DAQP"], 1e-4)
         ratios = [seconds[peer] / seconds["ipmjax"] for peer in ("PIQP", "DAQP")]
         active = [seconds["DAQP"] / seconds[name] for name in ("cold", "warm")]
-        rows.append([size[1], *ratios, gap(answers["ipmjax"], answers["DAQP"], 2e-2), *active])
+        rows.append([size[1], *ratios, gap(answers["ipmjax"], answers["DAQP"], 1e-8), *active])
         speedups += [Speedup(f"QP n = {size[1]}", peer, r) for peer, r in zip(("PIQP", "DAQP"), ratios, strict=True)]
     header = ["n", "× PIQP", "× DAQP", "x gap to DAQP, 99%", "ActiveSet cold × DAQP", "ActiveSet warm × DAQP"]
     table("QPs beside compiled solvers, forward", header, rows)

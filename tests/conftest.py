@@ -1,13 +1,19 @@
+import gc
 import os
 from importlib.metadata import version
 
 # Nearly all of the suite's time is compilation, so XLA is asked to optimise little.
-flags = ["--xla_backend_optimization_level=0"]
+flags = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
 if version("jaxlib").startswith("0.10."):
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+gc.set_threshold(100_000, 50, 100)  # tracing makes many small objects, and collecting them took a third of its time
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
