@@ -92,6 +92,11 @@ class Residuals(eqx.Module):
     dual: Array
     complementarity: Array
 
+    def __str__(self) -> str:
+        if not _is_concrete(self) or np.ndim(self.primal):
+            return repr(self)
+        return f"primal {self.primal:.1e}, dual {self.dual:.1e}, complementarity {self.complementarity:.1e}"
+
 
 class Certificate(eqx.Module):
     """Proof of a convex problem's failure, scaled to a largest entry of 1 and otherwise zero.
@@ -157,18 +162,20 @@ class Solution(eqx.Module):
         return MESSAGES[status]
 
     def __str__(self) -> str:
-        if not all(eqx.is_array(leaf) and not is_traced(leaf) for leaf in jax.tree.leaves(self)):
+        if not _is_concrete(self):
             return repr(self)
         if np.ndim(self.status):
             return f"{self.message}\nsteps: at most {np.max(np.asarray(self.steps), initial=0)}"
-        residuals = self.residuals
         with np.printoptions(precision=6, threshold=12):
             x = jax.tree.map(lambda leaf: _Shown(np.asarray(leaf)), self.x)
             return (
                 f"{self.message}\nx: {x}\nobjective: {self.objective:.9g} after {self.steps} steps\n"
-                f"residuals: primal {residuals.primal:.1e}, dual {residuals.dual:.1e}, "
-                f"complementarity {residuals.complementarity:.1e}"
+                f"residuals: {self.residuals}"
             )
+
+
+def _is_concrete(tree: Any) -> bool:
+    return all(eqx.is_array(leaf) and not is_traced(leaf) for leaf in jax.tree.leaves(tree))
 
 
 class _Shown:

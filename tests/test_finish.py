@@ -35,6 +35,15 @@ def test_one_variable_just_outside_its_bound(tol):
     np.testing.assert_allclose(jax.value_and_grad(solve)(-1e-4), 0, atol=tol / 500)
 
 
+def test_a_poor_guess_is_mended(tol):
+    """In float32 the offset leaves the interior point too rough to tell most of these rows apart."""
+    heights = np.array([0, 1.125, 1.375, 1.5, 1.875, 1.75, 1.625, 2])
+    y = jnp.asarray(1e4 + heights)
+    sol = ipmjax.minimize(lambda x: jnp.sum((x - y) ** 2) / 2, 0 * y, ineq=jnp.diff)
+    np.testing.assert_allclose(sol.x - 1e4, [0, 1.125, 1.375, 1.5, 1.75, 1.75, 1.75, 2], atol=10 * tol)
+    assert str(sol.residuals).startswith("primal ") and str(sol.residuals) in str(sol)
+
+
 def on_active_rows(P, q, G, h, A, b, x):
     """The solution by linear algebra on the rows that hold at x. Its signs prove that it is the minimum."""
     active = h - G @ x < 1e-7

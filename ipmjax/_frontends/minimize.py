@@ -63,7 +63,8 @@ def minimize(
         tol: By default 1e-8 in float64 and 1e-5 in float32.
         max_steps: By default the method's own limit.
         warm_start: An earlier `Solution` of the same shapes, to start from.
-        smoothing: Above 0, derivatives are those of the central path's point at this barrier level.
+        smoothing: Above 0, derivatives are those of a point a little inside the constraints, which moves smoothly.
+            It has the objective's unit: try a hundredth of a change in the objective that matters to you.
         history: Keep every step in `Solution.history`.
         verbose: Print a table of the steps.
         throw: Raise unless the solve succeeds.

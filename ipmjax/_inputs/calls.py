@@ -24,7 +24,10 @@ def _call(name: str, function: Function, *arguments: Any) -> Any:
         with jax.named_scope(name):  # so that a later error can name the function
             return function(*arguments)
     except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(f"{name} passes a traced array to numpy or scipy: use jax.numpy or jax.scipy") from error
+        raise TypeError(
+            f"{name} passes a traced array to numpy or scipy: use jax.numpy or jax.scipy. "
+            "If it indexes a NumPy array, wrap that array in jnp.asarray"
+        ) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(
             f"{name} needs the value of a traced array (`if`, `max`, `float` or `math`): "

@@ -16,7 +16,7 @@ from ipmjax._cones.product import Cones
 from ipmjax._iteration.method import RUNNING, Progress, first_status
 from ipmjax._solution import Status
 
-_MOST_TRIES = 4
+_MOST_TRIES = 5
 _MOST_WRONG, _MOST_WRONG_SHARE = 4, 0.1  # rows after a first try, and beyond those a share of all the pairs
 _BLAMED_SHARE = 0.01  # of the most doubtful wrong row's ratio of slack and multiplier
 
@@ -38,9 +38,12 @@ class Finish(NamedTuple):
         return self.tries_left > 0
 
     def begin(self, wanted: Array, active: Array, progress: Progress) -> tuple["Finish", Progress]:
-        """If `wanted`, a solve that has just succeeded goes on, and falls back on that success."""
-        most_wrong = jnp.int32(_MOST_WRONG + int(_MOST_WRONG_SHARE * len(active)))
+        """If `wanted`, a solve that has just succeeded goes on, and falls back on that success.
+
+        It has no interior steps left to improve its guess, so it does not give up after a poor first try.
+        """
         solved = wanted & (progress.status == int(Status.SUCCESS))
+        most_wrong = jnp.where(solved, jnp.int32(len(active)), _MOST_WRONG + int(_MOST_WRONG_SHARE * len(active)))
         progress = progress._replace(status=jnp.where(solved, RUNNING, progress.status), solved=solved)
         return Finish(active, jnp.where(wanted, jnp.int32(_MOST_TRIES), 0), most_wrong), progress
 
