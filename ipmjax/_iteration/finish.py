@@ -72,6 +72,6 @@ class Finish(NamedTuple):
         count = jnp.sum(wrong, dtype=jnp.int32)
         exact, promising = (error <= 1) & (count == 0), (count > 0) & (count <= self.most_wrong)
         finish = Finish(self.active ^ wrong, jnp.where(promising, self.tries_left - 1, 0), count + 1)
-        status = first_status((exact | (progress.solved & ~finish.trying), Status.SUCCESS))
+        status = first_status((exact | (~finish.trying & progress.solved), Status.SUCCESS))
         finished = progress.after_step(status, error, progress.mu, jnp.ones_like(error))
         return exact, finish, select(exact, finished, progress._replace(status=status))

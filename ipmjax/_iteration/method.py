@@ -46,7 +46,7 @@ class Progress(NamedTuple):
     error: Array  # the worst residual as a multiple of what is allowed
     mu: Array  # in the user's units
     step_length: Array
-    solved: Array  # the answer stands already, and the next step can only sharpen it
+    solved: Array | bool = False  # the answer stands already, and the next step can only sharpen it
 
     def after_step(self, status: Array, error: Array, mu: Array, length: Array, counted: Array | int = 1) -> "Progress":
         return Progress(status, self.steps + counted, error, mu, length, solved=jnp.array(False))
