@@ -128,6 +128,7 @@ def test_a_solve_in_lanes_is_the_solve_alone():
         trees_close(jax.tree.map(lambda leaf, k=k: leaf[k], batch), alone(constants[k]), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks_setting", ["1", "0"])
 def test_slow_members_of_a_large_batch_end_as_they_do_alone(chunks_setting, monkeypatch):
     """With `IPMJAX_CHUNKS=0` the batch takes the accelerator's path."""

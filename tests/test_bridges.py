@@ -41,6 +41,7 @@ def test_a_layer_agrees_with_clarabel(make):
     close(slope, (above - below) / 6e-3, 3e-3)
 
 
+@pytest.mark.slow
 def test_a_layer_in_a_module_takes_batched_beside_unbatched_values(tol):
     X, C, floor = cp.Variable((2, 3), nonpos=True), cp.Parameter((2, 3)), cp.Parameter()
     limit = floor <= X

@@ -43,6 +43,7 @@ def test_small_and_large_units(k, tol):
         close(sol.x / k, [1.75, 1.25, 2.25, 4.75], tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, ([0, 0, 0.01], None)])
 def test_variables_of_unlike_sizes(bounds, tol):
     t = jnp.linspace(0, 5, 80)
@@ -79,6 +80,7 @@ def test_a_heavy_penalty_on_a_sum():
         close(sol.x, [0.75, 0.25], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_saddle_by_symmetry(tol):
     step = lambda x, u, k: jnp.concatenate([x[:2] + 0.2 * x[2:] + 0.02 * u, x[2:] + 0.2 * u])
     sol = solve_trajectory(

@@ -41,6 +41,7 @@ def test_projection_onto_a_second_order_cone(method, dtype, tol):
     close(jacobian, jax.vmap(jax.jacfwd(onto_second_order))(points), tol)
 
 
+@pytest.mark.slow
 @SETTINGS
 def test_projection_onto_the_semidefinite_cone(method, dtype, tol):
     solve = with_jacobian(
@@ -57,12 +58,14 @@ def test_projection_onto_the_semidefinite_cone(method, dtype, tol):
         close(jacobian, differences(onto_semidefinite, p), tol)
 
 
+@pytest.mark.slow
 def test_second_derivatives_on_a_curved_boundary():
     solve = lambda p: minimize(lambda x: squared(x - p), jnp.zeros(3), soc=lambda x: x).x
     p = jnp.array([0.5, 1, -2])
     close(jax.jit(jax.hessian(solve))(p), jax.hessian(onto_second_order)(p), 1e-5)
 
 
+@pytest.mark.slow
 def test_one_problem_in_four_forms():
     """Projection onto a half-space; the last three minimise a bound t on the squared distance."""
     rows, start = np.array([1.0, 2.0]), {"x": jnp.zeros(2), "t": 0.0}
@@ -85,6 +88,7 @@ def test_one_problem_in_four_forms():
         close(jacobian, np.eye(2) - np.outer(rows, rows) / 5, 1e-5)
 
 
+@pytest.mark.slow
 def test_nonlinear_cones_mixed_with_everything():
     def solve(p, as_cones):
         ball = lambda x: jnp.array([p[0] + 0.1 * jnp.sin(x[0]), *x])
@@ -131,6 +135,7 @@ def test_program_size_does_not_grow_with_the_number_of_cones():
     assert size(40) < 1.05 * size(4)
 
 
+@pytest.mark.slow
 def test_warm_start_and_smoothing_with_cones():
     p = jnp.asarray(np.random.default_rng(0).normal(size=10))
     cold = cone_projection(p)

@@ -33,6 +33,7 @@ def checked(name, point, read):
     return sol
 
 
+@pytest.mark.slow
 def test_minimum_time():
     sol = checked("quickest", 9.0, lambda sol: sol.x.parameters)
     close(sol.x.parameters, 6)
@@ -115,6 +116,7 @@ def test_every_argument_at_once(tol):
     assert again.success and again.steps < sol.steps and solve(reach, shifted).success
 
 
+@pytest.mark.slow
 def test_pytrees_give_what_flat_vectors_do():
     def solve(pack, unpack, controls, bounds):
         def dynamics(x, u, k):

@@ -139,6 +139,7 @@ def ball_jacobian(p):
     return (np.eye(len(p)) - np.outer(p, p) / length**2) / length
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ineq", "eq"])
 @pytest.mark.parametrize(("dtype", "orders", "tol"), [(np.float64, 10, 1e-6), (np.float32, 6, 1e-3)])
 def test_rescaling_changes_nothing(kind, dtype, orders, tol):
@@ -154,6 +155,7 @@ def test_rescaling_changes_nothing(kind, dtype, orders, tol):
         close(jacobian, ball_jacobian(p), tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ineq", "eq"])
 @pytest.mark.parametrize("mode", MODES)
 def test_repeated_constraints(kind, mode):

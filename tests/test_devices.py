@@ -50,6 +50,7 @@ def test_a_bad_member_on_one_device_spares_a_replicated_weight():
         close(jax.jit(jax.grad(sharded))(0.0, targets), 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_a_sharded_batch_in_plain_vmap(axis_type):
     mesh, p = jax.make_mesh((4,), ("batch",), (axis_type,)), np.linspace(1, 4, 400)
@@ -60,6 +61,7 @@ def test_a_sharded_batch_in_plain_vmap(axis_type):
     close(jax.jit(jax.grad(lambda p: jax.vmap(half)(p).sum()))(sharded), 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVES)
 def test_explicit_sharding_reaches_the_gradient(name):
     points = jax.device_put(np.ones((8, 2)), NamedSharding(jax.make_mesh((4,), ("batch",)), SPREAD))
@@ -94,6 +96,7 @@ print(all(np.isfinite(gradient(data)[1]).all() for _ in range(50)))
     assert output_of(python("-c", program)).strip() == "True"
 
 
+@pytest.mark.slow
 def test_working_memory_does_not_grow_with_the_batch():
     def memory(batch):
         solve = jax.jit(jax.vmap(lambda *data: ipmjax.solve_qp(*data).x))

@@ -61,6 +61,7 @@ EXPONENTIALS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exp", EXPONENTIALS.values(), ids=EXPONENTIALS)
 def test_in_the_objective_and_in_a_constraint(exp, tol):
     def solve(p):

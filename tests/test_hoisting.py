@@ -38,6 +38,7 @@ def network_losses():
     return [eqx.filter_jit(eqx.filter_grad(loss(solve))) for solve in (inside, before)]
 
 
+@pytest.mark.slow
 def test_a_network_inside_costs_what_it_does_before_the_solve():
     net, inputs = eqx.nn.MLP(32, 4, 256, 2, key=jax.random.key(0)), np.random.default_rng(0).normal(size=(512, 32))
     inside, before = (loss.lower(net, inputs).compile() for loss in network_losses())

@@ -21,6 +21,7 @@ def shrink(a, **options):
     return minimize(lambda x: squared(x - P) / 2 + a * jnp.abs(x).sum(), jnp.zeros(3), **options)
 
 
+@pytest.mark.slow
 def test_a_weight_of_either_sign_in_one_batch(tol):
     slope, sol = jax.vmap(with_jacobian(shrink))(jnp.array([0.5, -0.5, 0]))
     assert sol.success.all() and sol.certificate is None
@@ -127,6 +128,7 @@ def test_a_kink_that_stops_a_solve_is_named(tol):
     assert "`max` at " + __file__ in sol.message and "softplus" in sol.message and "max_steps" not in sol.message
 
 
+@pytest.mark.slow
 def test_drag_from_rest(tol):
     def glide(length):
         return ipmjax.solve_trajectory(

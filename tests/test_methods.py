@@ -88,6 +88,7 @@ def test_every_method_gives_the_same_answers_and_derivatives(name, reference):
     assert infeasible > Status.INACCURATE if isinstance(METHODS[name], LogDomain) else infeasible == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_in_a_float32_batch(name):
     solve = lambda start: minimize(distance, start, method=METHODS[name], **HALF_DISC)
@@ -118,6 +119,7 @@ def test_path_following_ends_superlinearly_where_the_barrier_needs_several_steps
     assert levels(Barrier())[1].mean() >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, Barrier(), PathFollowing(), LogDomain()])
 def test_central_path_in_closed_form(method):
     def path(both):

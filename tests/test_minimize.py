@@ -138,6 +138,7 @@ def test_maratos():
     assert sol.steps <= 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_infeasible(dtype):
     rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
@@ -196,6 +197,7 @@ def test_a_kink_is_not_reported_as_success():
     assert sol.status in (Status.STALLED, Status.MAX_STEPS)
 
 
+@pytest.mark.slow
 def test_hs71_in_float32():
     constants = hs71_constants(10_000)
     solve = jax.jit(jax.vmap(jax.grad(lambda p: (squared((sol := hs71(p)).x), sol), has_aux=True)))

@@ -40,6 +40,7 @@ def test_second_derivatives():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_exponent_is_differentiable(method, tol):
     """Cobb and Douglas's consumer spends the share alpha on the first good."""
@@ -58,6 +59,7 @@ def test_the_exponent_is_differentiable(method, tol):
     close((found[:3], slope[:3]), expected, 10 * tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_projections_on_every_face(method, tol):
     """Inside, at the vertex, on the flat face or an edge, and on the curved boundary."""

@@ -16,6 +16,7 @@ def box_design(p, **options):
     return solve_gp((1, [-1, -1, -1]), [walls, floor], (p[1], [0, 1, -1]), bounds, **options)
 
 
+@pytest.mark.slow
 def test_geometric_program_equals_the_direct_statement():
     def direct(p):
         ineq = lambda x: jnp.array([1 - 2 * x[0] * (x[1] + x[2]) / p[0], 1 - x[1] * x[2] / 1000])

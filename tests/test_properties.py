@@ -38,6 +38,7 @@ def as_nonlinear(d):
     return minimize(f, jnp.zeros(N), ineq=ineq, eq=lambda x: d["A"] @ (x - d["x"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", [as_qp, as_nonlinear])
 def test_planted_solutions_are_found_and_the_vjp_is_the_transposed_jvp(solve):
     def both_modes(data, tangent, cotangent):

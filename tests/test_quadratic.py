@@ -36,6 +36,7 @@ def test_infinite_right_hand_side(infinity):
     assert finite(gradients) and sol.duals.ineq[-1] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_zero_rows_dependent_equalities_and_fixed_variables(method):
     A, b = [[0, 0, 0], [0, 1, 1], [0, 2, 2]], [0, 3, 6]
@@ -89,6 +90,7 @@ def test_impossible_limits():
     assert solve(-np.inf, 0) == solve(1, np.inf) == solve(1, 2) == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_random_lps_agree_with_highs_and_failures_carry_proof(dtype):
     rng, count, n = np.random.default_rng(0), 300, 6

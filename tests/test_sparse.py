@@ -51,6 +51,7 @@ def test_both_solvers_agree_on_networks(tol):
     trees_close(solve("sparse"), solve("dense"), 30 * tol)
 
 
+@pytest.mark.slow
 def test_both_solvers_agree_on_random_qps(tol):
     rng, n = np.random.default_rng(0), 30
     root, G, A = (scipy.sparse.random_array((m, n), density=0.1, rng=rng) for m in (n, 20, 8))

@@ -58,6 +58,7 @@ def test_equals_the_same_problem_given_to_minimize():
     trees_close(jacobian, expected_jacobian, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_cart_pole_swing_up(dtype):
     def cart_pole(x, u, k):

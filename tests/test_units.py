@@ -172,6 +172,7 @@ def compiled(family):
     return jax.jit(jax.vmap(solve))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("family", SOLVABLE + UNSOLVABLE)
 def test_units_change_neither_the_status_nor_the_answer(family, dtype):
