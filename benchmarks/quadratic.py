@@ -92,26 +92,24 @@ def against_loops() -> list[Speedup]:
         data = random_qps(*size)
         arrays = [jnp.asarray(a) for a in data]
         columns = [[np.asfortranarray(a) for a in problem] for problem in zip(*data, strict=True)]
-        active_set = jax.jit(
-            jax.vmap(lambda start, *d: ipmjax.solve_qp(*d, method=ipmjax.ActiveSet(), warm_start=start))
-        )
-        earlier = active_set(None, arrays[0], 1.01 * arrays[1], *arrays[2:])
+        warm = lambda method: jax.jit(jax.vmap(lambda old, *d: ipmjax.solve_qp(*d, method=method, warm_start=old).x))
+        earlier = jax.jit(jax.vmap(ipmjax.solve_qp))(arrays[0], 1.01 * arrays[1], *arrays[2:])
         runners = {
             "ipmjax": functools.partial(batched(ours, False, False), *arrays),
             "PIQP": lambda columns=columns: np.array([piqp_one(*problem) for problem in columns]),
             "DAQP": daqp_loop(data),
-            "cold": functools.partial(active_set, None, *arrays),
-            "warm": functools.partial(active_set, earlier, *arrays),
+            "warm": functools.partial(warm(None), earlier, *arrays),
+            "ActiveSet": functools.partial(warm(ipmjax.ActiveSet()), earlier, *arrays),
         }
-        seconds, answers = race(runners, rounds=1 if size[1] > 100 else 5)
+        seconds, answers = race(runners, rounds=3)
         gap(answers["PIQP"], answers["DAQP"], 2e-2)
-        for name in ("cold", "warm"):
-            gap(answers[name].x, answers["DAQP"], 1e-4)
+        for name in ("warm", "ActiveSet"):
+            gap(answers[name], answers["DAQP"], 1e-4)
         ratios = [seconds[peer] / seconds["ipmjax"] for peer in ("PIQP", "DAQP")]
-        active = [seconds["DAQP"] / seconds[name] for name in ("cold", "warm")]
-        rows.append([size[1], *ratios, gap(answers["ipmjax"], answers["DAQP"], 1e-8), *active])
+        restarted = [seconds["DAQP"] / seconds[name] for name in ("warm", "ActiveSet")]
+        rows.append([size[1], *ratios, gap(answers["ipmjax"], answers["DAQP"], 1e-8), *restarted])
         speedups += [Speedup(f"QP n = {size[1]}", peer, r) for peer, r in zip(("PIQP", "DAQP"), ratios, strict=True)]
-    header = ["n", "× PIQP", "× DAQP", "x gap to DAQP, 99%", "ActiveSet cold × DAQP", "ActiveSet warm × DAQP"]
+    header = ["n", "× PIQP", "× DAQP", "x gap to DAQP, 99%", "warm × DAQP", "ActiveSet, warm × DAQP"]
     table("QPs beside compiled solvers, forward", header, rows)
     return speedups
 
