@@ -222,3 +222,14 @@ def test_a_failed_warm_start_is_ignored():
     failed, constants = hs71(jnp.array([25.0, np.nan])), jnp.array([25.0, 40.0])
     sol = hs71(constants, warm_start=failed)
     assert sol.success and sol.steps == hs71(constants).steps
+
+
+def test_many_curved_rows_that_hold_do_not_cut_the_steps_short(tol):
+    """Each step leaves every row a little below its slack. Their sum is no sign of infeasibility."""
+    signal = np.sin(np.arange(200) / 20)
+    f = lambda x: jnp.sum(jnp.cosh(x - signal)) + 10 * jnp.sum(jnp.diff(x, 2) ** 2)
+    ineq = lambda x: 1 - x[1:] ** 2 - x[:-1] ** 2
+    sol = ipmjax.minimize(f, jnp.zeros(200), ineq=ineq, method=ipmjax.PrimalDual(linear_solver="dense"))
+    assert sol.success and sol.steps < 40
+    close(ineq(sol.x).min(), 0, tol)
+    close(jax.grad(lambda x: f(x) - sol.duals.ineq @ ineq(x))(sol.x), np.zeros(200), tol)

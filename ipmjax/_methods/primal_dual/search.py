@@ -51,16 +51,23 @@ class LineSearch(Subproblem):
         def accepts(length: Array) -> Array:
             x, slack = self.advance(state, direction, length)
             objective, values = self.scaled.values(x)
-            trial = self._measure(state, objective, values, self._reset_slack(state, slack, values))
+            slack = self._reset_slack(state, slack, values)
+            trial, spared = self._measure(state, objective, values, slack), self._harmless_violation(slack, values)
+            filtered = test._replace(largest_violation=test.largest_violation + spared).accepts(trial, length)
             descends = armijo(current, trial.merit, length * test.slope, noise)
             gain = length**2 * direction.curvature / 2
             escapes = (gain < -least_gain) & armijo(current, trial.merit, gain, -noise, _ESCAPE_SHARE)
-            return jnp.where(state.probing, escapes, jnp.where(state.restoring, descends, test.accepts(trial, length)))
+            return jnp.where(state.probing, escapes, jnp.where(state.restoring, descends, filtered))
 
         least = jnp.where(state.restoring, 0, test.least_length())
         return backtrack(
             accepts, first, jnp.where(state.probing, jnp.sqrt(least_gain / jnp.abs(direction.curvature)), least)
         )
+
+    def _harmless_violation(self, slack: Array, values: Array) -> Array:
+        """That of inequalities which hold, but by less than their slacks. Many curved rows would fill any ceiling."""
+        holds = self.scaled.on & self.rows.mask(self.rows.ineq) & (values > 0)
+        return jnp.sum(jnp.where(holds, jnp.maximum(slack - values, 0), 0))
 
     def _measure(self, state: State, objective: Array, values: Array, slack: Array) -> Measures:
         """The merit is the barrier function, restoration's objective, or at a saddle the Lagrangian."""
