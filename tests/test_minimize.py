@@ -229,7 +229,7 @@ def test_many_curved_rows_that_hold_do_not_cut_the_steps_short(tol):
     signal = np.sin(np.arange(200) / 20)
     f = lambda x: jnp.sum(jnp.cosh(x - signal)) + 10 * jnp.sum(jnp.diff(x, 2) ** 2)
     ineq = lambda x: 1 - x[1:] ** 2 - x[:-1] ** 2
-    sol = ipmjax.minimize(f, jnp.zeros(200), ineq=ineq, method=ipmjax.PrimalDual(linear_solver="dense"))
+    sol = minimize(f, jnp.zeros(200), ineq=ineq)
     assert sol.success and sol.steps < 40
     close(ineq(sol.x).min(), 0, tol)
     close(jax.grad(lambda x: f(x) - sol.duals.ineq @ ineq(x))(sol.x), np.zeros(200), tol)
