@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from jax.flatten_util import ravel_pytree
 
 import ipmjax
 from benchmarks.control import every_argument
@@ -69,7 +70,7 @@ def by_slsqp(name, point, monkeypatch):
     """The least cost of a recipe, with its states rolled out from the first."""
 
     def shoot(stage_cost, dynamics, start, controls, boundary_eq=None, **rest):
-        guess, unflatten = jax.flatten_util.ravel_pytree((controls, start if boundary_eq else None))
+        guess, unflatten = ravel_pytree((controls, start if boundary_eq else None))
 
         def terms(flat):
             controls, first = unflatten(flat)
