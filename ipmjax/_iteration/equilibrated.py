@@ -28,11 +28,10 @@ _SIZE_FLOOR = 1e-2  # equilibrated variables share their rounding errors, so non
 
 
 def require_quadratic(problem: Problem, name: str) -> None:
-    objective, constraints = problem.degrees
     if problem.has_stages:
         raise ValueError(f"method={name}() does not take trajectory problems: use PrimalDual()")
-    if objective > 2 or constraints > 1:
-        culprit = "f is not provably quadratic" if objective > 2 else "a constraint is not provably affine"
+    if not problem.is_quadratic:
+        culprit = "f is not provably quadratic" if problem.degrees[0] > 2 else "a constraint is not provably affine"
         raise ValueError(
             f"method={name}() needs a quadratic f and affine constraints, but {culprit}. Write it with sums, "
             "products and indexing alone (no norm, abs or where on x), or use method=PrimalDual()"
