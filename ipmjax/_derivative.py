@@ -16,7 +16,6 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ipmjax._backend import precision
-from ipmjax._backend.batching.chunks import chunk_size, chunked
 from ipmjax._backend.control import all_finite, gate, solver_settings
 from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
 from ipmjax._backend.precision import eps
@@ -26,6 +25,7 @@ from ipmjax._kkt.inertia import convexify
 from ipmjax._kkt.krylov import solve_exactly
 from ipmjax._kkt.matrices import Hessian, Jacobian
 from ipmjax._kkt.system import Step, System
+from ipmjax._problems.linear_solver import batched_for
 from ipmjax._problems.problem import Point, Problem
 
 T = TypeVar("T")
@@ -115,10 +115,9 @@ def _implicit(problem: Problem, mu: Array | None, constants: _Constants) -> Step
 @functools.partial(_implicit.defjvp, symbolic_zeros=True)
 def _implicit_jvp(primals: tuple[Problem, Array | None, _Constants], tangents: Any) -> tuple[Step, Step]:
     problem, mu, constants = primals
-    size = chunk_size(problem.matrix_entries)
     with solver_settings():
         solution = _shielded(*primals)
-        anchor = chunked(lambda inputs, _: _anchor(*inputs), size)(constants, None)
+        anchor = batched_for(problem, lambda inputs, _: _anchor(*inputs))(constants, None)
         conditions = lambda problem, mu, solution: _conditions(problem, mu, anchor, solution)
         change = _directional(lambda problem, mu: conditions(problem, mu, solution), (problem, mu), tangents[:2])
         # One vector, because reverse mode cannot take a right-hand side with a part that is constant.
@@ -126,7 +125,8 @@ def _implicit_jvp(primals: tuple[Problem, Array | None, _Constants], tangents: A
         derivative = lambda step: jax.jvp(functools.partial(conditions, problem, mu), (solution,), (step,))[1]
 
         def solve(transposed: bool, _: Any, right: Array) -> Array:
-            return chunked(functools.partial(_solve, transposed), size)((constants.problem, anchor), part(right)).joined
+            batched = batched_for(constants.problem, functools.partial(_solve, transposed))
+            return batched((constants.problem, anchor), part(right)).joined
 
         # JAX cannot differentiate a linear solve whose right-hand side is constant, in either direction.
         one = 1 + 0 * _moved(solution.joined)

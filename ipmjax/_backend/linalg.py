@@ -1,12 +1,15 @@
 """Dense kernels. Each picks its form by size: on tiny matrices a library call costs more than its work."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ipmjax._backend import lapack
 from ipmjax._backend.control import scan
+from ipmjax._backend.fusion import SHORT_SUM, in_one_kernel, plain_reduce
 
 _UNROLLED_SIZE = 6
 _UNROLLED_TERMS = 24
@@ -43,6 +46,12 @@ def matmul(left: Array, right: Array) -> Array:
     if 0 < terms <= _UNROLLED_TERMS and height * width <= _UNROLLED_SIZE**2:
         return jnp.sum(left.T[:, :, None] * right[:, None], axis=0)
     return left @ right
+
+
+def short_product(left: Array, right: Array) -> Array:
+    """left' right, for a matrix or a vector `right`, with no library call. Only for sums of up to `SHORT_SUM` terms."""
+    terms = left * right[:, None] if right.ndim == 1 else left[:, :, None] * right[:, None]
+    return plain_reduce("reduce_sum", terms, (0,))
 
 
 def gram(rows: Array, weights: Array) -> Array:
@@ -119,7 +128,37 @@ def _small_cholesky(matrix: Array) -> Cholesky:
         return jnp.where(row > k, eliminated, matrix), None
 
     if len(matrix) > 1:
-        matrix = scan(eliminate, matrix, index[:-1])[0]
+        matrix = in_one_kernel(lambda: scan(eliminate, matrix, index[:-1])[0])
     pivots = jnp.sum(jnp.where(row == column, matrix, 0), axis=1)
     unit_inverse = jnp.where(row > column, matrix, row == column)
     return Cholesky(unit_inverse / jnp.sqrt(pivots)[:, None], pivots)
+
+
+def sweep(matrix: Array, first: int = 0) -> tuple[Array, Array]:
+    """Eliminates the unknowns from `first` on, by Goodnight's sweep operator, and gives their pivots too.
+
+    A symmetric [[A, B'], [B, C]] becomes [[A - B' inv(C) B, B' inv(C)], [inv(C) B, -inv(C)]].
+    """
+    if len(matrix) > SHORT_SUM:
+        factor = cholesky(matrix[first:, first:])
+        half = factor.forward(jnp.hstack([matrix[first:, :first], -jnp.eye(len(matrix) - first, dtype=matrix.dtype)]))
+        return jnp.pad(matrix[:first, :first], (0, len(half))) - matmul(half.T, half), factor.pivots
+
+    index = np.arange(len(matrix), dtype=np.int32)
+    pick = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+    def pivot_row(matrix: Array, k: Array) -> tuple[Array, Array, Array, Array]:
+        """Carried from step to step, so that the large update is one plain loop, which XLA vectorises."""
+        row = pick(matrix, k)
+        pivot, row = pick(row, k), jnp.where(index == k, -1, row)
+        return matrix, row, row / pivot, pivot
+
+    def eliminate(state: tuple[Array, Array, Array, Array], k: Array) -> tuple[Any, Array]:
+        matrix, row, multipliers, pivot = state
+        matrix = jnp.where((index[:, None] == k) | (index == k), 0, matrix) - row[:, None] * multipliers
+        return pivot_row(matrix, jnp.minimum(k + 1, index[-1])), pivot
+
+    if first == len(matrix):
+        return matrix, matrix[0, :0]
+    (matrix, *_), pivots = scan(eliminate, pivot_row(matrix, index[first]), index[first:])
+    return matrix, pivots

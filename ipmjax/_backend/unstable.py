@@ -13,6 +13,7 @@ from jax.extend import core, source_info_util
 from jax.interpreters import mlir
 
 _MOST_STAGED = 64
+HINT = "xla_metadata_value"  # the operation that `with_hints` leaves in a jaxpr
 
 
 def is_traced(value: Any) -> bool:
@@ -107,11 +108,12 @@ def standard_primitives() -> frozenset[str]:
     """The names of JAX's own pure operations."""
     exported = [value for module in (core.primitives, jax.lax, jax.lax.linalg) for value in vars(module).values()]
     names = {value.name for value in exported if isinstance(value, core.Primitive)}
-    return frozenset(names | {"platform_index", "random_unwrap", "random_wrap"})
+    return frozenset(names | {"platform_index", "random_unwrap", "random_wrap", HINT})
 
 
-def never_inlined(result_of_call: jax.Array) -> jax.Array:
-    return importlib.import_module("jax.experimental.xla_metadata").set_xla_metadata(result_of_call, inlineable="false")
+def with_hints(value: jax.Array, **hints: str) -> jax.Array:
+    """Gives XLA these attributes for the operation that made `value`."""
+    return importlib.import_module("jax.experimental.xla_metadata").set_xla_metadata(value, **hints)
 
 
 _late_call = core.Primitive("ipmjax_deferred")

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._backend.batching.chunks import chunk_size, chunked
 from ipmjax._backend.control import all_finite, while_loop
 from ipmjax._backend.linalg import finite_or_zero
 from ipmjax._iteration.accuracy import Scales
 from ipmjax._iteration.method import RUNNING, Method, Progress, Ray, Request, first_status
 from ipmjax._iteration.verdict import Measured, measure, verdict
-from ipmjax._problems.linear_solver import describe_linear_solver
+from ipmjax._problems.linear_solver import batched_for, describe_linear_solver
 from ipmjax._problems.problem import Point, Problem
 from ipmjax._solution import History, Residuals, Status
 
@@ -66,7 +65,7 @@ def _blank_history(settings: Settings, x: Array) -> History | None:
 def run(settings: Settings, problem: Problem, request: Request) -> Outcome:
     solve = functools.partial(run_one, settings)
     if not settings.verbose:
-        solve = chunked(solve, chunk_size(problem.matrix_entries))  # type: ignore[assignment]
+        solve = batched_for(problem, solve)  # type: ignore[assignment]
     return solve(*jax.lax.stop_gradient((problem, request)))
 
 

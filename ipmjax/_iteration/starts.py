@@ -38,10 +38,10 @@ def interior_start(
     least = jnp.where(trusted & (not cones.needs.centring), _CLOSE_SLACK, _ROOMY_SLACK)
     slack = cones.apply(lambda values: jnp.maximum(jnp.abs(values), least), model.values)
     slack = jnp.where(is_bound & scaled.on, jnp.maximum(model.values, eps(x) ** 2), slack)
-    cold = (
-        Point(x, slack, sizes.objective * cones.identity(slack)),
-        jnp.maximum(jnp.asarray(initial_mu, x.dtype), scaled.target_mu),
-    )
+    # Each inequality pulls about as hard as the objective. Harder, and its curvature would swamp the first Hessian.
+    dual = sizes.objective * cones.identity(slack)
+    dual = jnp.where(rows.mask(rows.ineq), dual / sizes.rows, dual)
+    cold = Point(x, slack, dual), jnp.maximum(jnp.asarray(initial_mu, x.dtype), scaled.target_mu)
     if warm is None:
         return scaled, *cold
 

@@ -1,11 +1,15 @@
 """Chooses between dense and sparse linear algebra, and refuses a problem that fits in neither."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax import Array
 
 from ipmjax._backend import precision
+from ipmjax._backend.batching.chunks import chunk_size, chunked
+from ipmjax._backend.batching.lanes import REGISTER
+from ipmjax._backend.fusion import fuses_loops
 from ipmjax._kkt.sparse.matrix import plan_for
 from ipmjax._kkt.sparse.pattern import Patterns, TooDense
 from ipmjax._problems.problem import Problem
@@ -14,6 +18,8 @@ from ipmjax._problems.sparse import SparseProblem
 from ipmjax._rows import Rows
 
 _COPIES = 4  # of the matrices that are alive at once
+_MOST_SPARSE_LANE_ENTRIES = 2**20  # every lane holds its own factor
+_LONG_VECTOR = 128  # it fills registers by itself, and a member that runs alone waits for no other
 # Nanoseconds in one step on a CPU.
 _MULTIPLICATION, _DENSE_ENTRY, _SPARSE_ENTRY, _FACTOR_ENTRY = 0.06, 10, 80, 40
 
@@ -41,6 +47,17 @@ def with_linear_solver(problem: Problem, like: Array, choice: str, memory_limit:
     if not fits or choice == "sparse":
         raise ValueError(_refusal(problem, like, memory_limit, method, obstacle))
     return problem
+
+
+def batched_for(problem: Problem, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """`function`, with the `vmap` rule that suits this problem's matrices."""
+    size = chunk_size(problem.matrix_entries)
+    by_single_entries = problem.patterns is not None and not plan_for(problem.patterns).panel_count
+    if by_single_entries and problem.matrix_entries <= _MOST_SPARSE_LANE_ENTRIES:
+        return chunked(function, size, lanes=REGISTER)  # each index of a tape then moves a whole register
+    if problem.has_stages and problem.rows.size >= _LONG_VECTOR and fuses_loops():
+        return chunked(function, 1, lanes=0)
+    return chunked(function, size)
 
 
 def describe_linear_solver(problem: Problem) -> str:

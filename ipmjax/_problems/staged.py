@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._analysis.traced import Traced
+from ipmjax._backend.batching.lanes import lane_map
 from ipmjax._backend.jacobians import forward_jacobian, hessian_of, jacobian_by_shape
 from ipmjax._backend.linalg import geometric_mean, reshape
 from ipmjax._kkt.stagewise import StageHessian, StageJacobian, join, split_stages
@@ -64,8 +65,8 @@ class StagedProblem(Problem):
     def jacobian(self, x: Array) -> StageJacobian:
         stages, times, last = self._split(x)
         sizes = self.sizes
-        stage = jax.vmap(lambda v, k: jacobian_by_shape(lambda v: self.stage(v, k), 1 + sizes.states + sizes.ineq, v))
-        _, dynamics, ineq = jnp.split(stage(stages, times), [1, 1 + sizes.states], axis=1)
+        stage = lambda v, k: jacobian_by_shape(lambda v: self.stage(v, k)[1:], sizes.states + sizes.ineq, v)
+        dynamics, ineq = jnp.split(lane_map(stage, stages, times), [sizes.states], axis=1)
         _, last_eq, last_ineq = jnp.split(forward_jacobian(self.terminal, last), [1, 1 + sizes.terminal_eq])
         return StageJacobian(jnp.ones((sizes.horizon + 1, sizes.states), x.dtype), -dynamics, last_eq, ineq, last_ineq)
 
@@ -80,8 +81,8 @@ class StagedProblem(Problem):
             return hessian_of(lambda v: self.stage.weighted(join(weight, link, -ineq), v, k), v)
 
         return StageHessian(
-            jax.vmap(stage)(
-                stages, times, links.reshape(-1, sizes.states)[1:], reshape(ineq, (sizes.horizon, sizes.ineq))
+            lane_map(
+                stage, stages, times, links.reshape(-1, sizes.states)[1:], reshape(ineq, (sizes.horizon, sizes.ineq))
             ),
             hessian_of(lambda state: self.terminal.weighted(join(weight, -last_eq, -last_ineq), state), last),
         )

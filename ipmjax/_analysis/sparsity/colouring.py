@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from ipmjax._backend.batching.lanes import lane_map
 from ipmjax._backend.indexing import take
 from ipmjax._backend.jacobians import directional
 from ipmjax._backend.sharding import typed_like
@@ -29,7 +30,7 @@ class Colouring(NamedTuple):
 
     columns: np.ndarray  # for forward mode
     rows: np.ndarray  # for reverse mode
-    places: np.ndarray  # of each entry, among the products laid end to end
+    places: np.ndarray  # of each entry, among the products laid side by side
 
     @property
     def passes(self) -> int:
@@ -40,10 +41,10 @@ class Colouring(NamedTuple):
         seeds = lambda colours: (jnp.arange(_count(colours), dtype=np.int32)[:, None] == colours).astype(x.dtype)
         products = [x[:0]]
         if _count(self.columns):
-            products.append(jax.vmap(functools.partial(directional, function, x))(seeds(self.columns)).ravel())
+            products.append(lane_map(functools.partial(directional, function, x), seeds(self.columns)).T.ravel())
         if _count(self.rows):
             values, pullback = jax.vjp(function, x)
-            products.append(jax.vmap(pullback)(typed_like(values, seeds(self.rows)))[0].ravel())
+            products.append(lane_map(lambda seed: pullback(seed)[0], typed_like(values, seeds(self.rows))).T.ravel())
         return take(jnp.concatenate(products), self.places)
 
 
@@ -53,42 +54,46 @@ def _count(colours: np.ndarray) -> int:
 
 @functools.lru_cache(maxsize=32)
 def colour_jacobian(pattern: Pattern) -> Colouring:
-    (height, width), long = pattern.shape, _long_rows(pattern, _REVERSE_COST)
-    in_long = long[pattern.rows]
+    (height, width), in_long = pattern.shape, _long_rows(pattern)[pattern.rows]
     columns = _greedy(pattern.rows[~in_long], pattern.columns[~in_long], pattern.shape)
     rows = _greedy(pattern.columns[in_long], pattern.rows[in_long], (width, height))
-    by_reverse = _count(columns) * height + rows[pattern.rows] * width + pattern.columns
-    return Colouring(columns, rows, np.where(in_long, by_reverse, columns[pattern.columns] * height + pattern.rows))
+    by_forward = pattern.rows * _count(columns) + columns[pattern.columns]
+    by_reverse = height * _count(columns) + pattern.columns * _count(rows) + rows[pattern.rows]
+    return Colouring(columns, rows, np.where(in_long, by_reverse, by_forward))
 
 
 @functools.lru_cache(maxsize=32)
 def colour_hessian(pattern: Pattern) -> Colouring:
-    long, rows, columns = _long_rows(pattern, 1), pattern.rows, pattern.columns
-    short = ~long[rows] & ~long[columns]
-    colours = _greedy(rows[short], columns[short], pattern.shape)
-    colours[long] = _count(colours) + np.arange(long.sum())
-    rows, columns = np.where(long[rows] & ~long[columns], (columns, rows), (rows, columns))
-    return Colouring(colours, np.full(len(colours), -1, np.int32), colours[columns] * len(colours) + rows)
+    """An entry and its mirror image are both read from the column that has the lower colour."""
+    rows, columns = pattern.rows, pattern.columns
+    colours = _greedy(rows, columns, pattern.shape, symmetric=True)
+    rows, columns = np.where(colours[rows] < colours[columns], (columns, rows), (rows, columns))
+    return Colouring(colours, np.full(len(colours), -1, np.int32), rows * _count(colours) + colours[columns])
 
 
-def _long_rows(pattern: Pattern, cost: float) -> np.ndarray:
-    """The rows that are cheaper with a pass each, at this cost."""
+def _long_rows(pattern: Pattern) -> np.ndarray:
+    """The rows that are cheaper with a reverse pass each."""
     lengths = np.bincount(pattern.rows, minlength=pattern.shape[0])
     falling = np.append(np.sort(lengths)[::-1], 0)
-    return lengths > falling[np.argmin(cost * np.arange(len(falling)) + _COLOURS_PER_ENTRY * falling)]
+    return lengths > falling[np.argmin(_REVERSE_COST * np.arange(len(falling)) + _COLOURS_PER_ENTRY * falling)]
 
 
-def _greedy(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Gives each column the first colour that none of its rows has. Sets of colours are the bits of integers."""
+def _greedy(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], symmetric: bool = False) -> np.ndarray:
+    """Gives each column the first colour that none of its rows forbids. Sets of colours are the bits of integers.
+
+    A row of a `symmetric` matrix may repeat a colour above its own, as in a restricted star colouring.
+    """
     matrix: Any = scipy.sparse.csc_array((np.ones(len(rows), bool), (rows, columns)), shape)
     members, used, colours = matrix.indices.tolist(), [0] * shape[0], np.full(shape[1], -1, np.int32)
-    edges = list(itertools.pairwise(matrix.indptr.tolist()))
+    edges, unrepeatable = list(itertools.pairwise(matrix.indptr.tolist())), [-1] * shape[0]
     for column in np.argsort(-np.diff(matrix.indptr), kind="stable").tolist():
         own, taken = members[slice(*edges[column])], 0
         for row in own:
-            taken |= used[row]
+            taken |= used[row] & unrepeatable[row]
         free = ~taken & (taken + 1)
         for row in own:
             used[row] |= free
         colours[column] = free.bit_length() - 1 if own else -1
+        if symmetric:
+            unrepeatable[column] = 2 * free - 1
     return colours

@@ -3,10 +3,8 @@
 A chunk stays in cache and stops at its own slowest member. Accelerators get the whole batch at once.
 """
 
-import contextlib
 import os
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,8 +13,9 @@ from jax import Array, lax
 
 from ipmjax._backend.batching.compaction import LEAST_BATCH, compacting_vmap, is_long_loop
 from ipmjax._backend.batching.deferred import deferred, stacked
-from ipmjax._backend.batching.lanes import REGISTER, in_lanes, lane_count
+from ipmjax._backend.batching.lanes import REGISTER, in_lanes, lane_count, lanes_allowed, or_plain_vmap
 from ipmjax._backend.control import scan, solver_settings
+from ipmjax._backend.fusion import targets_cpu
 from ipmjax._backend.jaxprs import all_equations, is_standard
 
 _CHUNK_ENTRIES = 8192
@@ -28,23 +27,30 @@ def chunk_size(entries: int) -> int:
     return max(1, min(_LARGEST_CHUNK, _CHUNK_ENTRIES // entries))
 
 
-def chunked(function: Callable[[Any, Any], Any], size: int) -> Callable[[Any, Any], Any]:
-    """`function(problem, inputs)`, with a `vmap` rule that works through about `size` members at a time."""
+def chunked(function: Callable[[Any, Any], Any], size: int, lanes: int | None = None) -> Callable[[Any, Any], Any]:
+    """`function(problem, inputs)`, with a `vmap` rule that works through about `size` members at a time.
+
+    Where it can, the rule puts them in so many `lanes` instead, by default as many as suit the function's arrays.
+    """
     function = jax.jit(function)  # the rule calls it again, and then finds it traced
-    return _with_rule(function, function, size)
+    return _with_rule(function, function, size, lanes)
 
 
-def _with_rule(alone: Callable[..., Any], function: Callable[..., Any], size: int) -> Callable[..., Any]:
+def _with_rule(
+    alone: Callable[..., Any], function: Callable[..., Any], size: int, lanes: int | None
+) -> Callable[..., Any]:
     """`alone` computes the same as `function`, and stands for it unless there is a `vmap`."""
     wrapped = jax.custom_batching.custom_vmap(alone)
 
     @wrapped.def_vmap
     @solver_settings()  # the rule runs later, outside the caller's settings
     def rule(count: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        batch = _Batch(function, count, size, tuple(batched), arguments)
+        batch = _Batch(function, count, size, lanes, tuple(batched), arguments)
         if count <= size and not batch.sharded:  # an outer `vmap` can fill the chunk
             whole = jax.jit(batch.whole)
-            result = _with_rule(batch.run if batch.lanes else whole, whole, max(1, size // max(1, count)))(*arguments)
+            result = _with_rule(batch.run if batch.lanes else whole, whole, max(1, size // max(1, count)), lanes)(
+                *arguments
+            )
         else:
             result = batch.run(*arguments)
         return result, jax.tree.map(lambda _: True, result)
@@ -52,24 +58,12 @@ def _with_rule(alone: Callable[..., Any], function: Callable[..., Any], size: in
     return wrapped
 
 
-@contextlib.contextmanager
-def _or_plain_vmap() -> Iterator[None]:
-    """Lanes read JAX's programs, whose form a later release may change."""
-    try:
-        yield
-    except Exception as error:
-        warnings.warn(
-            f"ipmjax could not run this batch in lanes on JAX {jax.__version__} ({error!r}), so it uses plain vmap, "
-            "which gives the same results more slowly. Set IPMJAX_LANES=0 to skip the attempt",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-
-
 class _Batch:
     """The ways to run one `vmap` of `function`."""
 
-    def __init__(self, function: Callable[..., Any], count: int, size: int, batched: Any, arguments: Any) -> None:
+    def __init__(
+        self, function: Callable[..., Any], count: int, size: int, lanes: int | None, batched: Any, arguments: Any
+    ) -> None:
         self.function, self.count, self.size = function, count, size
         self.axes, self.flags = jax.tree.map(lambda flag: 0 if flag else None, batched), jax.tree.leaves(batched)
         self.whole = jax.vmap(function, in_axes=self.axes, axis_size=count)
@@ -82,23 +76,23 @@ class _Batch:
         self.has_long_loop = self.plain and any(map(is_long_loop, all_equations(self.program)))
         self.compact = self.has_long_loop and count >= LEAST_BATCH and jax.sharding.get_abstract_mesh().empty
         self.lanes = 0
-        if self.plain and count >= REGISTER and os.environ.get("IPMJAX_LANES") != "0":
-            with _or_plain_vmap():
-                self.lanes = lane_count(self.program)
+        if self.plain and count >= REGISTER and lanes_allowed():
+            with or_plain_vmap():
+                self.lanes = lane_count(self.program, lanes, self.compact)
 
     def run(self, *arguments: Any) -> Any:
         on_cpu, elsewhere = self._gathered if self.sharded else self._in_chunks, self._at_once
         if self.has_long_loop and os.environ.get("IPMJAX_CHUNKS") == "0":
             return elsewhere(*arguments)
         # Tracing it takes a tenth of a first call, and without an accelerator only `jax.export` needs it.
-        if self.plain and jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty:
+        if self.plain and targets_cpu():
             elsewhere = deferred(solver_settings()(self._at_once), stacked(self.shapes, self.count))
         return lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
 
     def _at_once(self, *arguments: Any) -> Any:
         """The accelerator's way."""
         if self.compact and is_standard(self.program):
-            with _or_plain_vmap():
+            with or_plain_vmap():
                 return self._call(compacting_vmap(self.program, self.flags, self.count), arguments)
         return self.whole(*arguments)
 
@@ -138,7 +132,7 @@ class _Batch:
 
     def _together(self, members: Any, size: int) -> Any:
         if self.lanes:
-            with _or_plain_vmap():
+            with or_plain_vmap():
                 return self._call(in_lanes(self.program, self.flags, size, self.compact), members)
         if size > 1:
             return jax.vmap(self.function, in_axes=self.axes)(*members)

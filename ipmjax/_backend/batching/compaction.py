@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ipmjax._backend.batching.rules import SIMPLE, Value
+from ipmjax._backend.fusion import is_one_kernel
 from ipmjax._backend.jaxprs import all_equations, called_program
 from ipmjax._backend.listing import Listing
 from ipmjax._backend.unstable import bind, evaluate_closed
@@ -56,8 +57,10 @@ def is_long_loop(equation: Any) -> bool:
 
 def listing_of(program: Any) -> Listing:
     """Its operations, with calls opened. Custom derivative rules are dropped, so they must not be differentiated."""
-    inlined = lambda equation: called_program(equation) if equation.primitive.name in _CALLS else None
-    return Listing(program, inlined, SIMPLE.__contains__)
+    is_opened = lambda equation: equation.primitive.name in _CALLS and not is_one_kernel(equation)
+    return Listing(
+        program, lambda equation: called_program(equation) if is_opened(equation) else None, SIMPLE.__contains__
+    )
 
 
 def compacting_vmap(program: Any, flags: Sequence[bool], size: int) -> Callable[..., Arrays]:

@@ -4,10 +4,14 @@ On CPU, XLA vectorises the last axis. Under `jax.vmap` that is one of a problem'
 too short to fill a register. Here each problem takes one lane of the register instead.
 """
 
+import contextlib
 import itertools
+import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,52 +19,91 @@ from jax import Array, lax
 from ipmjax._backend.batching import rules
 from ipmjax._backend.batching.compaction import Loop, is_long_loop, listing_of
 from ipmjax._backend.batching.rules import Value
-from ipmjax._backend.jaxprs import all_equations, is_standard, reached, scan_counts
-from ipmjax._backend.unstable import bind
+from ipmjax._backend.fusion import fuses_loops, in_one_kernel, is_one_kernel, stored, targets_cpu
+from ipmjax._backend.jaxprs import all_equations, called_program, is_standard, reached, scan_counts
+from ipmjax._backend.unstable import HINT, bind
 
 REGISTER = 8  # lanes come in multiples of this
 _MOST_LANES = 104
+_FUSED_LANES = 16  # a fused loop has no launches to share, and fewer members wait less for the slowest
 _LANE_ENTRIES = 32768
 _LARGEST_ARRAY = 1024
 _LONGEST_MATRIX_SUM = 64
 _LAPACK = {"cholesky", "triangular_solve", "eigh", "svd"}
 _COSTLY = {"div", "sqrt", "pow", "log"}  # XLA does not repeat these
-_MOST_REPEATED = 12
+_NEVER_REPEATED = {"sin", "cos"}  # XLA takes these for cheap, and repeats them even along a broadcast
+_JOINS = {"concatenate", "pad"}  # work that is fused into one is put behind branches, and is not vectorised
+_MOST_REPEATED, _MOST_JOINED = 12, 4  # operations
 
 
-def lane_count(program: Any) -> int:
+def lanes_allowed() -> bool:
+    return os.environ.get("IPMJAX_LANES") != "0"
+
+
+@contextlib.contextmanager
+def or_plain_vmap() -> Iterator[None]:
+    """Lanes read JAX's programs, whose form a later release may change."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(
+            f"ipmjax could not run this batch in lanes on JAX {jax.__version__} ({error!r}), so it uses plain vmap, "
+            "which gives the same results more slowly. Set IPMJAX_LANES=0 to skip the attempt",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def lane_count(program: Any, wanted: int | None = None, large_batch: bool = False) -> int:
     """How many members to run together, or 0 if lanes would be wrong or each has work enough for a library routine."""
+    equations = list(all_equations(program))
     # Lanes batch every result and carry. Other batching rules may need one to stay shared, as Equinox's checks do.
-    if not is_standard(program):
+    if not is_standard(program) or any(equation.primitive.name in _LAPACK for equation in equations):
         return 0
-    entries = 1
-    for equation in all_equations(program):
-        name, results = equation.primitive.name, [variable.aval.size for variable in equation.outvars]
-        entries = max([entries, *results])
-        long_product = name == "dot_general" and results[0] > 1 and rules.terms_of(equation) > _LONGEST_MATRIX_SUM
-        if entries > _LARGEST_ARRAY or long_product or name in _LAPACK:
-            return 0
+    if wanted is not None:
+        return wanted
+    entries = max([1, *(variable.aval.size for equation in equations for variable in equation.outvars)])
+    if entries > _LARGEST_ARRAY or any(map(_is_long_product, equations)):
+        return 0
+    if large_batch and fuses_loops():
+        return _FUSED_LANES
     # An odd multiple, because rows that are a power of two apart compete for the same sets of the cache.
     return min(_MOST_LANES, (_LANE_ENTRIES // entries // REGISTER | 1) * REGISTER)
 
 
-def in_lanes(program: Any, flags: Sequence[bool], size: int, compact: bool = False) -> Callable[..., list[Array]]:
+def _is_long_product(equation: Any) -> bool:
+    is_product = equation.primitive.name == "dot_general" and equation.outvars[0].aval.size > 1
+    return is_product and rules.terms_of(equation) > _LONGEST_MATRIX_SUM
+
+
+def in_lanes(program: Any, flags: Sequence[bool], size: int, large_batch: bool = False) -> Callable[..., list[Array]]:
     """`jax.vmap` of a jaxpr without effects, over the first axis of its flagged inputs.
 
-    The result must not be differentiated. With `compact`, a long loop's slowest members end in one register.
+    The result must not be differentiated. In a `large_batch`, a long loop is fused where XLA can do that, and
+    otherwise its slowest members end in one register. Either doubles its compile time.
     """
 
     def batched(*arrays: Array) -> list[Array]:
         inputs = [Value(jnp.moveaxis(a, 0, -1) if flag else a, flag) for a, flag in zip(arrays, flags, strict=True)]
-        outputs = _Interpreter(size, itertools.count(), compact).run(program, inputs)
-        return [jnp.moveaxis(value.spread(size), -1, 0) for value in outputs]
+        outputs = _Interpreter(size, itertools.count(), large_batch).run(program, inputs)
+        return [jnp.moveaxis(value.stored().spread(size), -1, 0) for value in outputs]
 
     return batched
 
 
+def lane_map(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`jax.vmap(function)(*arrays)`, in lanes where that is possible. The result must not be differentiated."""
+    if targets_cpu() and lanes_allowed():
+        program = jax.make_jaxpr(function)(*(array[0] for array in arrays))
+        if is_standard(program) and not program.effects:
+            with or_plain_vmap():
+                return in_lanes(program, [True] * len(arrays), len(arrays[0]))(*arrays)[0]
+    return jax.vmap(function)(*arrays)
+
+
 class _Interpreter:
-    def __init__(self, size: int, serial: Iterator[int], compact: bool = False) -> None:
-        self.size, self.serial, self.compact = size, serial, compact
+    def __init__(self, size: int, serial: Iterator[int], large_batch: bool = False) -> None:
+        self.size, self.serial, self.large_batch = size, serial, large_batch
 
     def run(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
         listing = listing_of(program)
@@ -75,12 +118,19 @@ class _Interpreter:
         if name == "iota":  # as a constant it is folded, where XLA would compile a kernel for each mask made from it
             shape, axis = equation.params["shape"], equation.params["dimension"]
             return [Value(np.indices(shape, equation.params["dtype"])[axis], False)]
+        if name == HINT and values[0].batched:
+            return [values[0].stored()]
         if not any(value.batched for value in values):
             return [Value(array, False) for array in bind(equation, *(value.array for value in values))]
+        if is_one_kernel(equation):
+            run = lambda: [value.spread(self.size) for value in self.run(called_program(equation), values)]
+            return list(map(Value, in_one_kernel(run)))
         if name == "while":
             return self._while(equation, values)
         if name == "scan":
             return self._scan(equation, values)
+        if name in _JOINS:
+            values = [value.stored() if len(value.pending) > _MOST_JOINED else value for value in values]
         pending = frozenset([next(self.serial)]).union(*(value.pending for value in values))
         if name.startswith("reduce") or name == "dot_general":
             pending = frozenset()
@@ -89,14 +139,14 @@ class _Interpreter:
     def _while(self, equation: Any, values: list[Value]) -> list[Value]:
         """Runs until every member is done."""
         settings, split, long = equation.params, equation.params["cond_nconsts"], is_long_loop(equation)
-        end = split + settings["body_nconsts"]
+        end, fused = split + settings["body_nconsts"], self.large_batch and fuses_loops()
 
         def run(name: str, width: int, constants: Sequence[Value], carry: list[Array]) -> list[Value]:
             return _Interpreter(width, self.serial).run(settings[name], [*constants, *map(Value, carry)])
 
         def going(width: int, constants: Sequence[Value], carry: list[Array]) -> Array:
             flags = run("cond_jaxpr", width, constants[:split], carry)[0].spread(width)
-            return _unhoisted(flags) if long else flags
+            return _unhoisted(flags) if long and not fused else flags
 
         def advance(width: int, constants: Sequence[Value], carry: list[Array]) -> list[Array]:
             mask = run("cond_jaxpr", width, constants[:split], carry)[0].stored()
@@ -104,7 +154,7 @@ class _Interpreter:
             return list(map(keep, run("body_jaxpr", width, constants[split:], carry), carry))
 
         initial = [value.spread(self.size) for value in values[end:]]
-        narrow = REGISTER if long and self.compact and self.size > REGISTER else 0
+        narrow = REGISTER if long and self.large_batch and not fused and self.size > REGISTER else 0
         return list(map(Value, Loop(going, advance, axis=-1).run(values[:end], initial, self.size, narrow)))
 
     def _scan(self, equation: Any, values: list[Value]) -> list[Value]:
@@ -131,6 +181,8 @@ class _Interpreter:
 
 def _shared_by(readers: int, value: Value, maker: str) -> Value:
     """XLA copies cheap operations into every kernel that reads them. Past a point, storing the value is cheaper."""
+    if maker in _NEVER_REPEATED:
+        return Value(stored(value.array), value.batched)
     if maker in _COSTLY and readers > 1:
         return value._replace(pending=frozenset())
     # A loop that slices its own carry can only update it in place if the slice is stored first.
@@ -139,9 +191,5 @@ def _shared_by(readers: int, value: Value, maker: str) -> Value:
 
 
 def _unhoisted(flags: Array) -> Array:
-    """The same flags, after a sort.
-
-    XLA in JAX 0.12 compiles a loop with no library call as one function on one thread, which doubles a long loop's
-    compile time. A sort counts as such a call.
-    """
+    """The same flags, after a sort. It counts as a library call, so XLA does not fuse the loop that they end."""
     return flags & lax.sort(jnp.stack([jnp.any(flags), False]))[1]

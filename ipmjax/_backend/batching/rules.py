@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ipmjax._backend import unstable
+from ipmjax._backend.fusion import REDUCERS, SHORT_SUM, plain_reduce, stored
 from ipmjax._backend.unstable import bind
 
 _ELEMENTWISE = {
@@ -23,19 +23,10 @@ _FRONT_AXES = {
     "concatenate", "optimization_barrier", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod",
     "reduce_sum", "rev", "split", "squeeze", "stack", "unstack",
 }  # fmt: skip
-# XLA hands a reduction that it recognises to a library, which is several times slower than its own loop on these
-# shapes. So each is spelt with negations, which the code generator cancels.
-_REDUCERS = {
-    "reduce_sum": (0, lambda a, b: lax.sub(a, lax.neg(b))),
-    "reduce_max": (-np.inf, lambda a, b: lax.neg(lax.min(lax.neg(a), lax.neg(b)))),
-    "reduce_min": (np.inf, lambda a, b: lax.neg(lax.max(lax.neg(a), lax.neg(b)))),
-}
 _LIGHT_PRODUCT = 256  # multiplications for each member
-_SHORT_SUM = 32  # XLA stores the terms of a longer one
 SIMPLE = (
     _ELEMENTWISE | _FRONT_AXES | {"broadcast_in_dim", "dot_general", "iota", "pad", "reshape", "slice", "transpose"}
 )
-_identity = jax.jit(lambda array: array)
 
 
 class Value(NamedTuple):
@@ -44,12 +35,7 @@ class Value(NamedTuple):
     pending: frozenset[int] = frozenset()  # the cheap operations that XLA would repeat for each reader
 
     def stored(self) -> "Value":
-        """Computed once, by a kernel of its own."""
-        if not self.pending:
-            return self
-        if jax.__version_info__ < (0, 12):  # its XLA fuses across a barrier, but not across a call
-            return Value(unstable.never_inlined(_identity(self.array)))
-        return Value(lax.optimization_barrier(self.array))
+        return Value(stored(self.array), self.batched) if self.pending else self
 
     def spread(self, size: int, shape: tuple[int, ...] | None = None) -> Array:
         """With a batch axis of this size, and broadcast to `shape`."""
@@ -67,8 +53,10 @@ def apply(equation: Any, values: Sequence[Value], size: int) -> list[Array]:
     if name in _ELEMENTWISE:
         scalar = lambda value: not (value.batched or np.ndim(value.array) or name in ("select_n", "add_any"))
         return bind(equation, *(value.array if scalar(value) else value.spread(size, shape) for value in values))
-    if name in _REDUCERS and jnp.issubdtype(first.dtype, jnp.floating):
-        return [_reduce(name, first, settings["axes"])]
+    if name in REDUCERS and jnp.issubdtype(first.dtype, jnp.floating):
+        return [plain_reduce(name, first, settings["axes"])]
+    if name == "reduce" and rest_shared and len(values) == 2:
+        return bind(equation, first, values[1].array)
     if name in _FRONT_AXES:
         return bind(equation, *(value.spread(size) for value in values))
     if name == "broadcast_in_dim":
@@ -85,15 +73,20 @@ def apply(equation: Any, values: Sequence[Value], size: int) -> list[Array]:
     if name == "dynamic_slice" and rest_shared and shape:
         starts = [value.array for value in values[1:]]
         return bind(equation, first, *starts, lax.full_like(starts[0], 0), slice_sizes=(*shape, size))
+    if name == "gather" and rest_shared:
+        numbers = settings["dimension_numbers"]
+        numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape)))
+        return bind(
+            equation, first, values[1].array, dimension_numbers=numbers, slice_sizes=(*settings["slice_sizes"], size)
+        )
+    if name.startswith("scatter") and not values[1].batched:
+        numbers, updates = settings["dimension_numbers"], values[2].spread(size)
+        numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, updates.ndim - 1))
+        return bind(equation, values[0].spread(size), values[1].array, updates, dimension_numbers=numbers)
     if name == "dot_general" and _is_light_product(equation, values):
         return [_product(equation, values, size)]
     axes = [-1 if value.batched else None for value in values]
     return jax.vmap(functools.partial(bind, equation), axes, -1)(*(value.array for value in values))
-
-
-def _reduce(name: str, array: Array, axes: tuple[int, ...]) -> Array:
-    start, combine = _REDUCERS[name]
-    return lax.reduce(array, np.asarray(start, array.dtype), combine, axes)
 
 
 def terms_of(product: Any) -> int:
@@ -109,7 +102,7 @@ def _is_light_product(equation: Any, values: Sequence[Value]) -> bool:
     terms = terms_of(equation)
     work = terms * result.size
     if all(value.batched for value in values):
-        return terms <= _SHORT_SUM or work <= max(left.size, right.size)
+        return terms <= SHORT_SUM or work <= max(left.size, right.size)
     return work <= _LIGHT_PRODUCT
 
 
@@ -126,4 +119,4 @@ def _product(equation: Any, values: Sequence[Value], size: int) -> Array:
         places = (*range(len(leading)), *range(position, position + len(own)), *[len(whole) - 1] * value.batched)
         factors.append(lax.broadcast_in_dim(lax.transpose(value.array, order), whole, places))
         position += len(own)
-    return _reduce("reduce_sum", lax.mul(*factors), tuple(range(len(terms))))
+    return plain_reduce("reduce_sum", lax.mul(*factors), tuple(range(len(terms))))

@@ -87,9 +87,7 @@ class _Run:
     def step(self, before: State) -> State:
         state = start = self.finishing.start(before)
         newton = Newton(self.scaled, state, self.hessians.at(state))  # A-4, with the inertia correction of section 3.1
-        state, correction = self.barrier.before_step(state, newton)
-        direction = newton.direction(state, correction)
-        limits = self.barrier.step_limits(state, newton, direction)  # equation (15)
+        state, direction, limits = self.barrier.step(state, newton)  # with the longest steps of equation (15)
         direction = newton.with_second_order_correction(state, direction, limits)  # section 2.4
         trial = self.line_search.search(state, newton, direction, limits)
         trial = self.hessians.learn(state, trial, newton.hessian)

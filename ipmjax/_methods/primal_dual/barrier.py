@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend import precision
+from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest
 from ipmjax._iteration.line_search import boundary_length, curved_fraction
 from ipmjax._iteration.scaled import Scaled
@@ -13,9 +14,10 @@ from ipmjax._methods.primal_dual.state import Direction, State, StepLimits, Subp
 
 _SHRINK = 0.2  # kappa_mu of equation (7), whose theta_mu is 1.5
 _NEARLY_FULL = 0.9  # step length
-CLOSENESS = 10  # kappa_epsilon: a barrier problem is solved once its error is below this many mu
-_EASY_CLOSENESS = 100  # following the central path closely pays only where a problem has shown itself to be hard
+_CLOSENESS = 30  # kappa_epsilon: a barrier problem is solved once its error is below this many mu
+_EASY_CLOSENESS = 1000  # following the central path closely pays only where a problem has shown itself to be hard
 _LAST_LEVEL = 100  # a level within this factor of the least one that is needed is not worth a step of its own
+_MOST_LEAD = 100  # the factor by which a predictor may take mu below the residuals
 _MOST_FALLS = 3  # of mu, after one step
 _LEAST_FRACTION = 0.99  # tau_min of equation (8)
 
@@ -26,10 +28,19 @@ class Monotone(Subproblem):
     A problem is easy until its first inertia correction. After a nearly full step on one, mu falls sooner.
     """
 
-    def before_step(self, state: State, newton: Newton) -> tuple[State, float]:
-        return state, 0.0
+    def step(self, state: State, newton: Newton) -> tuple[State, Direction, StepLimits]:
+        """Mehrotra's corrector is kept if the step can then go as far or further."""
+        direction = newton.direction(state, 0.0)
+        limits = self._limits(state, newton, direction)
+        if self.rows.size == self.rows.eq.stop:
+            return state, direction, limits
+        corrected = newton.with_corrector(direction)
+        new = self._limits(state, newton, corrected)
+        longer = (new.primal >= limits.primal) & (new.primal * new.dual >= limits.primal * limits.dual)
+        ordinary = ~state.probing & ~state.restoring & ~state.finishing
+        return state, *select(longer & ordinary, (corrected, new), (direction, limits))
 
-    def step_limits(self, state: State, newton: Newton, direction: Direction) -> StepLimits:
+    def _limits(self, state: State, newton: Newton, direction: Direction) -> StepLimits:
         fraction = jnp.clip(1 - state.mu, _LEAST_FRACTION, precision.NEAREST_FRACTION(state.mu))
         primal, dual = newton.scaling.approach(direction.slack, direction.dual)
         return StepLimits(boundary_length(primal, fraction), boundary_length(dual, fraction), fraction)
@@ -37,7 +48,7 @@ class Monotone(Subproblem):
     def after_step(self, state: State, errors: Errors, trial: Trial, exhausted: Array) -> State:
         """A barrier problem that is `exhausted`, with no step worth taking, counts as solved (section 3.9)."""
         easy = (state.last_shift == 0) & (trial.length > _NEARLY_FULL)
-        mu, closeness = state.mu, jnp.where(easy, _EASY_CLOSENESS, CLOSENESS)
+        mu, closeness = state.mu, jnp.where(easy, _EASY_CLOSENESS, _CLOSENESS)
         for fall in range(_MOST_FALLS):
             error = jnp.maximum(errors.excess, largest(self.cones.off_centre(state.slack, state.dual, mu)))
             solved = (error <= closeness * mu) | (exhausted & (fall == 0))
@@ -50,25 +61,26 @@ class Monotone(Subproblem):
 class Predictive(Subproblem):
     """Before each step, Mehrotra's predictor sets mu and corrects the step, which keeps it near the central path."""
 
-    def before_step(self, state: State, newton: Newton) -> tuple[State, Array]:
+    def step(self, state: State, newton: Newton) -> tuple[State, Direction, StepLimits]:
+        state, correction = self._predict(state, newton)
+        direction = newton.direction(state, correction)
+        approach = jnp.maximum(*newton.scaling.approach(direction.slack, direction.dual))
+        fraction = curved_fraction(approach)
+        length = boundary_length(approach, fraction)
+        return state, direction, StepLimits(length, length, fraction)
+
+    def _predict(self, state: State, newton: Newton) -> tuple[State, Array]:
         assert state.mu_floor is not None
         predictor = newton.predictor(state)
         length = boundary_length(jnp.maximum(*newton.scaling.approach(*predictor)), 1)
         wanted = (1 - length) ** 2 * state.slack @ state.dual / self.cones.degree(length)
         mu = jnp.where(state.setbacks.failed_searches > 0, state.mu, jnp.maximum(wanted, state.mu_floor))
-        return state._replace(mu=mu).with_filter_for(state.mu), jnp.where(
-            mu == wanted, length * newton.scaling.correction(*predictor), 0
-        )
-
-    def step_limits(self, state: State, newton: Newton, direction: Direction) -> StepLimits:
-        approach = jnp.maximum(*newton.scaling.approach(direction.slack, direction.dual))
-        fraction = curved_fraction(approach)
-        length = boundary_length(approach, fraction)
-        return StepLimits(length, length, fraction)
+        correction = jnp.where(mu == wanted, length * newton.scaling.correction(*predictor), 0)
+        return state._replace(mu=mu).with_filter_for(state.mu), correction
 
     def after_step(self, state: State, errors: Errors, trial: Trial, exhausted: Array) -> State:
         """mu must not outrun the residuals."""
-        in_step = jnp.minimum(errors.excess / _EASY_CLOSENESS, errors.excess**2)
+        in_step = jnp.minimum(errors.excess / _MOST_LEAD, errors.excess**2)
         return state._replace(mu_floor=jnp.maximum(errors.least_mu, jnp.minimum(state.mu, in_step)))
 
 

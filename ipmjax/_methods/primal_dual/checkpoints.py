@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend.control import select, when
+from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.accuracy import Allowance
@@ -13,7 +13,7 @@ from ipmjax._iteration.method import Request, first_status
 from ipmjax._iteration.scaled import Scaled
 from ipmjax._iteration.stopping import Errors, LastStep, Stopping
 from ipmjax._kkt.inertia import shift_after
-from ipmjax._methods.primal_dual.barrier import CLOSENESS, Monotone, Predictive
+from ipmjax._methods.primal_dual.barrier import Monotone, Predictive
 from ipmjax._methods.primal_dual.directions import Newton
 from ipmjax._methods.primal_dual.restoration import is_jammed, is_short, needs_restoration, switch_phase
 from ipmjax._methods.primal_dual.state import Direction, Setbacks, State, Subproblem, Trial
@@ -26,7 +26,7 @@ _MOST_SADDLES = 10
 _PROGRESS = 0.5  # the error must fall by this factor to count
 _NEARBY, _CREEPING = 1e-2, 1e-3  # lengths of a step, in the variables' sizes
 _SIZE_DECAY = 0.3  # for each step. The last inertia correction is a good guess only in much the same sizes
-_LEAST_DECREMENT = 0.1  # squared, over mu
+_LEAST_DECREMENT, _NEARLY_FEASIBLE = 0.1, 10  # over mu. The decrement is squared
 _MU_AFTER_SADDLE, _MOST_MU_AFTER_SADDLE = 0.01, 0.1  # the first is a share of the objective's fall
 
 
@@ -79,12 +79,8 @@ class Checkpoints(Subproblem):
         exhausted = trial.accepted & ~before.probing & (tiny | nothing_to_gain(before, errors, trial))
         state = self.barrier.after_step(state, errors, trial, exhausted)
         state = state._replace(mu=jnp.maximum(state.mu, mu_after_saddle(direction, trial)))
-        return self._next_phase(state.with_filter_for(before.mu), restore)
-
-    def _next_phase(self, state: State, restore: Array) -> State:
-        switch, wanted = functools.partial(switch_phase, self), restore | state.restoring
-        # A curved cone's eigenvalues are worth a guard. Otherwise it costs more than it saves.
-        return when(wanted, switch, state) if self.cones.needs.centring else select(wanted, switch(state), state)
+        state = state.with_filter_for(before.mu)
+        return self.rarely(restore | state.restoring, functools.partial(switch_phase, self), state)
 
     def _shown_convex(self, before: State, newton: Newton, direction: Direction) -> Array:
         """The step's Hessian needed no shift, and is from nearby or is the same everywhere."""
@@ -147,7 +143,7 @@ def step_too_small(before: Array, after: Array) -> Array:
 
 def nothing_to_gain(before: State, errors: Errors, trial: Trial) -> Array:
     """Newton's decrement is small beside mu. Otherwise the barrier can push x along a flat, curved valley for ever."""
-    feasible = errors.primal_excess <= CLOSENESS * before.mu
+    feasible = errors.primal_excess <= _NEARLY_FEASIBLE * before.mu
     return feasible & (jnp.abs(trial.slope) <= _LEAST_DECREMENT * before.mu) & ~before.restoring
 
 

@@ -55,6 +55,19 @@ class Newton(Subproblem):
             self.system.estimate(self.factor, self._right_side(state, state.slack)), state.slack
         )
 
+    def with_corrector(self, direction: Direction) -> Direction:
+        """Makes up for the product of the slacks' and the multipliers' steps, which Newton's step leaves out."""
+        product = self.scaling.correction(direction.slack, direction.dual)
+        step = self.system.estimate(
+            self.factor, Step(jnp.zeros_like(direction.x), self.scaling.frames.rotate(-product))
+        )
+        slack_step, dual_step = self._slack_and_dual(step, product)
+        return direction._replace(
+            x=direction.x + step.primal,
+            slack=direction.slack + slack_step,
+            dual=direction.dual + jnp.where(self.scaled.on, dual_step, 0),
+        )
+
     def with_second_order_correction(self, state: State, direction: Direction, limits: StepLimits) -> Direction:
         """Curves the step to follow the constraints. Unlike the paper's, it is made before any trial fails."""
         if not self.rows.general or self.scaled.problem.degrees[1] <= 1:

@@ -1,13 +1,13 @@
 """When a nonlinear solve tries the exact finish: after it has converged, and only where that changes the answer."""
 
+import functools
+
 import jax.numpy as jnp
 
 from ipmjax._backend.control import select
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.accuracy import row_compliance
-from ipmjax._iteration.finish import Finish
 from ipmjax._iteration.line_search import Filter
-from ipmjax._iteration.method import Progress
 from ipmjax._methods.primal_dual.checkpoints import stays_nearby
 from ipmjax._methods.primal_dual.directions import Newton
 from ipmjax._methods.primal_dual.state import Direction, State, Subproblem
@@ -41,14 +41,16 @@ class Finishing(Subproblem):
         sound = (after.progress.step_length > 0) & (newton.shift == 0) & stays_nearby(before, direction)
         error = jnp.where(sound, after.progress.error, jnp.inf)
         exact, finish, progress = before.finish.judge(error, wrong, before.progress)
-        finish, progress = select(before.finish.trying, (finish, progress), self._begin(after, newton))
-        return select(before.finish.trying & ~exact, before, after)._replace(finish=finish, progress=progress)
+        solved = (after.progress.status == int(Status.SUCCESS)) & (self.scaled.target_mu == 0)
+        after = self.rarely(solved & ~before.finishing, functools.partial(self._begin, newton), after)
+        finish, progress = select(before.finishing, (finish, progress), (after.finish, after.progress))
+        return select(before.finishing & ~exact, before, after)._replace(finish=finish, progress=progress)
 
-    def _begin(self, state: State, newton: Newton) -> tuple[Finish, Progress]:
+    def _begin(self, newton: Newton, state: State) -> State:
         assert state.finish is not None
         model, slack, paired = state.model, state.slack, self.cones.paired
         give = state.dual * row_compliance(model.jacobian, newton.hessian, model.gradient, state.allowance.scales)
         doubtful = paired & (jnp.maximum(slack, give) < _DECISIVE_RATIO * jnp.minimum(slack, give))
         pays = jnp.any(doubtful) | (self.scaled.problem.is_quadratic & jnp.any(paired))
-        wanted = (state.progress.status == int(Status.SUCCESS)) & pays & (self.scaled.target_mu == 0)
-        return state.finish.begin(wanted, paired & (slack < give), state.progress)
+        finish, progress = state.finish.begin(pays, paired & (slack < give), state.progress)
+        return state._replace(finish=finish, progress=progress)

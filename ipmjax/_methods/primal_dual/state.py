@@ -1,11 +1,12 @@
 """The state of a solve, and the subproblem that it is on."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend.control import select
+from ipmjax._backend.control import select, when
 from ipmjax._backend.precision import rounding
 from ipmjax._iteration.accuracy import Allowance
 from ipmjax._iteration.finish import Finish
@@ -19,7 +20,9 @@ from ipmjax._solution import Status
 _RELAXATION = 0.1  # of a row's allowance
 _WIDENING, _MOST_WIDENING = 1e-2, 1e5  # the first is a share of how many times mu exceeds its allowance
 _FIRST_CEILING = 10  # times the first violation. The line search lets in ten times this, as in equation (21)
-_FIRST_LEAST_SHIFT = 1.0  # the equalities' multipliers start at 0, so the first Hessian lacks their curvature
+_WORTH_GUARDING = 64  # rows. On fewer, rare work costs less than the loop that would skip it
+
+T = TypeVar("T")
 
 
 class Restoration(NamedTuple):
@@ -59,9 +62,7 @@ class State(NamedTuple):
     @staticmethod
     def first(scaled: Scaled, start: Point, mu: Array, violation: Array, secants: Any) -> "State":
         model, zero, count = scaled.first_model, jnp.zeros_like(mu), jnp.int32(0)
-        allowance, warm = Allowance.first(model.x, model.values), scaled.request.warm
-        cold = warm is None or ~warm.usable
-        curved_equalities = scaled.rows.equalities > 0 and scaled.problem.degrees[1] > 1
+        allowance = Allowance.first(model.x, model.values)
         on_equalities = jnp.all(jnp.abs(model.values[scaled.rows.eq]) <= rounding(mu))
         return State(
             progress=Progress.first(first_status((~model.finite, Status.NONFINITE)), mu / scaled.objective_scale),
@@ -76,7 +77,7 @@ class State(NamedTuple):
             allowance=allowance,
             sizes=allowance.scales.variables,
             last_shift=zero,
-            least_shift=jnp.where(cold & curved_equalities, zero + _FIRST_LEAST_SHIFT, 0),
+            least_shift=zero,
             probing=jnp.array(False),
             setbacks=Setbacks(failed_searches=count, idle_steps=count, short_steps=count, saddles=count),
             was_feasible=on_equalities & (scaled.cones.margin(model.values) >= 0),
@@ -84,6 +85,10 @@ class State(NamedTuple):
             best_error=zero + jnp.inf,
             finish=Finish.idle(scaled.cones) if secants is None else None,  # it needs the true Hessian
         )
+
+    @property
+    def finishing(self) -> Array:
+        return jnp.array(False) if self.finish is None else self.finish.trying
 
     @property
     def restoring(self) -> Array:
@@ -130,6 +135,12 @@ class Subproblem:
     def __init__(self, scaled: Scaled) -> None:
         self.scaled, self.request, self.rows, self.cones = scaled, scaled.request, scaled.rows, scaled.cones
         self.elastic = scaled.on & ~self.rows.mask(self.rows.bounds)  # the rows that restoration lets give way
+
+    def rarely(self, condition: Array, update: Callable[[T], T], value: T) -> T:
+        """`update(value)` if `condition`, which holds in few steps."""
+        if self.cones.needs.centring or self.rows.size >= _WORTH_GUARDING:
+            return when(condition, update, value)
+        return select(condition, update(value), value)
 
     def relaxation(self, state: State) -> Array:
         """A row is not pressed below this, which gives an interior to a feasible set that has none.
