@@ -48,7 +48,7 @@ CONVEX_NEAREST_FRACTION = ByPrecision(0.9999, 0.999)  # the same where the step 
 NEWTON_ACCURACY = ByPrecision(1e-9, 1e-4)  # relative, at which refinement stops
 KRYLOV_ACCURACY = ByPrecision(1e-8, 1e-5)  # the same, for a derivative that has only Hessian-vector products
 CONVEX_ACCURACY = ByPrecision(1e-9, 1e-3)  # the same, for a factor that is regularised more
-SPARSE_CONVEX_ACCURACY = ByPrecision(1e-6, 1e-3)  # the same, where each further digit takes many Krylov passes
+SPARSE_CONVEX_ACCURACY = ByPrecision(1e-4, 1e-3)  # the same, where each further digit takes many Krylov passes
 
 # The exact finish.
 SIGN_NOISE = ByPrecision(1e-8, 1e-4)  # a slack or multiplier this far below 0, beside its interior value, counts as 0
@@ -98,7 +98,7 @@ WITH_SCHUR_COMPLEMENT = Regularisation(
 WITH_STATIC_PIVOTS = Regularisation(
     exact_equalities=False,
     equality=ByPrecision(1e-9, 3e-5),
-    convex_equality=ByPrecision(1e-10, 3e-5),
+    convex_equality=ByPrecision(3e-10, 3e-5),
     derivative_equality=ByPrecision(1e-9, 1e-4),
     proximal=ByPrecision(1e-11, 3e-5),
     convex_jitter=0,

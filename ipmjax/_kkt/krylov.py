@@ -7,16 +7,18 @@ with the regularised factor as its preconditioner finds each in about one pass.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ipmjax._backend.control import select, while_loop
+from ipmjax._backend.control import while_loop
 from ipmjax._backend.linalg import positive_or
 from ipmjax._backend.precision import eps, rounding
 from ipmjax._kkt.matrices import Factor
 from ipmjax._kkt.system import Step, System
 
+_PLAIN_PASSES = 3  # of plain refinement, which is cheaper and often enough
 _MEMORY = 12
 _RESTARTS = 3
+_PATIENCE = 4  # passes without progress, after which a solve that need not be exact is left as it is
 
 
 class _Search(NamedTuple):
@@ -27,6 +29,7 @@ class _Search(NamedTuple):
     directions: Array
     images: Array  # orthonormal
     passes: Array
+    idle_passes: Array  # since the error last halved
 
 
 def solve_exactly(system: System, factor: Factor, right: Step, units: Step, accuracy: float = 0) -> Step:
@@ -54,11 +57,17 @@ def solve_exactly(system: System, factor: Factor, right: Step, units: Step, accu
         point = state.point + (image @ state.residual) * direction
         residual = target - apply(point)
         error = jnp.linalg.norm(residual)
-        best, least = select(error < 0.5 * state.error, (point, error), (state.best, state.error))
-        store = lambda table, row: jnp.where(jnp.arange(_MEMORY)[:, None] == slot, row[None], table)
-        passes = jnp.where(useful, state.passes + 1, _MEMORY * _RESTARTS)
+        halved = error < 0.5 * state.error
+        store = lambda table, row: lax.dynamic_update_index_in_dim(table, row, slot, 0, allow_negative_indices=False)
         return _Search(
-            best, least, point, residual, store(state.directions, direction), store(state.images, image), passes
+            best=jnp.where(halved, point, state.best),
+            error=jnp.where(halved, error, state.error),
+            point=point,
+            residual=residual,
+            directions=store(state.directions, direction),
+            images=store(state.images, image),
+            passes=jnp.where(useful, state.passes + 1, _MEMORY * _RESTARTS),
+            idle_passes=jnp.where(halved, 0, state.idle_passes + 1),
         )
 
     def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -69,9 +78,12 @@ def solve_exactly(system: System, factor: Factor, right: Step, units: Step, accu
         """The residual that rounding alone leaves."""
         return jnp.maximum(goal, 4 * eps(point) * jnp.max(jnp.abs(point / scale)[:count]))
 
-    unfinished = lambda state: (jnp.linalg.norm(state[1]) > goal) & (state[2] < 3)
-    point, residual, _ = while_loop(unfinished, refine, (jnp.zeros_like(target), target, jnp.int32(0)))
+    def searching(state: _Search) -> Array:
+        patient = accuracy == 0 or state.idle_passes < _PATIENCE
+        return (state.error > floor(state.best)) & (state.passes < _MEMORY * _RESTARTS) & patient
+
+    unfinished, zero = lambda state: (jnp.linalg.norm(state[1]) > goal) & (state[2] < _PLAIN_PASSES), jnp.int32(0)
+    point, residual, _ = while_loop(unfinished, refine, (jnp.zeros_like(target), target, zero))
     table = jnp.zeros((_MEMORY, len(target)), target.dtype)
-    initial = _Search(point, jnp.linalg.norm(residual), point, residual, table, table, jnp.int32(0))
-    final = while_loop(lambda s: (s.error > floor(s.best)) & (s.passes < _MEMORY * _RESTARTS), search, initial)
-    return part(size * final.best)
+    initial = _Search(point, jnp.linalg.norm(residual), point, residual, table, table, zero, zero)
+    return part(size * while_loop(searching, search, initial).best)

@@ -33,18 +33,20 @@ class Tape(NamedTuple):
     nanoseconds: float
 
     @staticmethod
-    def of(levels: np.ndarray, height: int, costs: tuple[int, int], *fields: tuple[np.ndarray, int]) -> "Tape":
-        """Each field comes with the index that makes an item do nothing. `costs` are of a step and of an item."""
+    def of(levels: np.ndarray, height: int, costs: tuple[int, int], *fields: tuple[np.ndarray, Any]) -> "Tape":
+        """Each field comes with the indices that make an item do nothing. `costs` are of a step and of an item."""
         sizes = np.bincount(levels, minlength=height)
         time = lambda length: float(np.sum(-(-sizes // length)) * (costs[0] + length * costs[1]))
         length = min((2**k for k in range(13)), key=time)
         steps = -(-sizes // length)
         level, place = runs(sizes)
+        # An item waits for the one before it if both add to one place, so neighbours are dealt apart.
+        place += np.random.default_rng(0).permutation(length)[place % length] - place % length
         positions = np.empty(len(levels), np.int64)
         positions[np.argsort(levels, kind="stable")] = (np.cumsum(steps) - steps)[level] * length + place
 
-        def padded(values: np.ndarray, idle: int) -> np.ndarray:
-            table = np.full((steps.sum() * length, *values.shape[1:]), idle, np.int32)
+        def padded(values: np.ndarray, idle: Any) -> np.ndarray:
+            table = np.resize(np.asarray(idle, np.int32), (steps.sum() * length, *values.shape[1:]))
             table[positions] = values
             return table.reshape(steps.sum(), length, *values.shape[1:])
 
@@ -153,14 +155,14 @@ class Plan:
 
     def _single_tapes(self) -> tuple[Tape, Tape]:
         """A[target] -= A[left] A[right] / A[pivot], for each pair of a column's entries; and its entries alone."""
-        singles, blank = self._singles, self.slot_count - 1
+        singles, blank = self._singles, np.arange(self.slot_count - WIDTH, self.slot_count)
         left, offset = runs(singles.depths + 1)
         right, column = left - offset, singles.columns[left]
         updates = Tape.of(
             singles.levels[column],
             singles.height,
             (_STEP, _ENTRY),
-            (self._place(singles.rows[left], singles.rows[right]), singles.zero),
+            (self._place(singles.rows[left], singles.rows[right]), np.arange(WIDTH) % singles.size),  # 0 is added
             (singles.places[left], singles.zero),
             (singles.places[right], singles.zero),
             (singles.pivots[column], singles.one),
