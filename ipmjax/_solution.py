@@ -37,8 +37,8 @@ MESSAGES = {
     "sign, or try adding bounds or a regulariser.",
     Status.MAX_STEPS: "The step limit was reached. Try a larger max_steps, or a start that has about the "
     "size of the answer.",
-    Status.STALLED: "No step makes progress, and the point is not shown to be a minimum. Check that the functions are "
-    "smooth (no abs, max or norm at zero), or try float64 or another start.",
+    Status.STALLED: "The solver stopped making progress at a point that may not be a minimum. Check that the "
+    "functions are smooth, with no jump in value or slope, or try float64 or another start.",
     Status.NONFINITE: "The start, the data, a function or a derivative is NaN or infinite. Check the inputs, "
     "and try a start inside the functions' domain, with bounds that keep x there.",
     Status.NOT_CONVEX: "The quadratic objective curves downwards, or is too flat for this method. Try ipmjax.minimize "
@@ -47,10 +47,9 @@ MESSAGES = {
 
 
 _KINK_ADVICE = (
-    "The solve did not converge. The likely cause is a kink, where the slope jumps, that cannot be lifted: {}. abs, "
-    "max and norms are solved exactly only where they raise the objective or tighten an inequality, outside loops. "
-    "Write a smooth form instead: "
-    "softplus for relu, sqrt(u**2 + eps) for abs or a norm, logsumexp for max."
+    "The solve did not converge. The likely cause is a kink, where the slope jumps: {}. The solver can rewrite abs, "
+    "max and norms only where they raise the objective or tighten an inequality, outside loops. "
+    "Write a smooth form instead: softplus for relu, sqrt(u**2 + eps) for abs or a norm, logsumexp for max."
 )
 _MOST_KINKS_NAMED = 3
 

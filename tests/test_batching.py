@@ -14,7 +14,9 @@ import ipmjax
 from benchmarks.workloads import hs71, hs71_constants, random_qps
 from ipmjax._backend.batching import chunks
 from ipmjax._backend.batching.chunks import chunked
-from ipmjax._backend.batching.lanes import in_lanes, lane_count
+from ipmjax._backend.batching.lanes import in_lanes, lane_count, lane_map
+from ipmjax._backend.fusion import fuses_loops
+from ipmjax._backend.linalg import cholesky, short_product
 from tests.helpers import close, squared, trees_close
 
 COUNT = 11
@@ -51,6 +53,13 @@ FUNCTIONS = {
     "long products": lambda m, v: ((tall := jnp.outer(LONG, v)).T @ tall, tall @ m.T, LONG @ tall, tall[:, 0] @ LONG),
     "other types": lambda m, v: ((3 * m).astype(int) @ (3 * v).astype(int), (1j * m @ v).imag, m.astype("f4").sum()),
     "indexing": lambda m, v: (m[jnp.argmax(v) % 3], v[jnp.argmax(m[0])], m.at[1].add(v), jnp.sort(v), m.cumsum(1)),
+    "tables": lambda m, v: (
+        m[np.array([2, 0, 2])],
+        m[:, np.array([3, 1])].at[np.array([0, 2, 0])].add(v[:2]),
+        v.at[np.array([1, 3])].set(2),
+    ),
+    "waves": lambda m, v: jnp.concatenate([jnp.sin(m[0]) * v + jnp.cos(v) * m[1] - 3 * v * v * m[2], v]),
+    "fused loops": lambda m, v: cholesky(m.T @ m + jnp.diag(1 + v**2)).solve(short_product(m, m @ v)),
     "derivatives": lambda m, v: jax.hessian(lambda v: v[0] * v[2] * jax.nn.softplus(m @ v).sum())(v),
     "branches": lambda m, v: lax.cond(v[0] > 0, lambda: m @ v, lambda: m[:, 0]),
     "random": lambda m, v: m + jax.random.normal(jax.random.key((9 * v[0]).astype(int)), m.shape),
@@ -84,10 +93,19 @@ def test_lanes_agree_with_vmap(name):
             np.testing.assert_allclose(ours, theirs, tol, tol, strict=True)
 
 
+def test_a_map_in_lanes_can_itself_be_in_lanes():
+    points, scales = np.random.default_rng(0).normal(size=(2, COUNT, 4))
+    member = lambda mapped, scale: mapped(jax.hessian(lambda v: jnp.sin(scale * v).prod()), points)
+    expected = jax.jit(jax.vmap(lambda scale: member(lambda f, v: jax.vmap(f)(v), scale)))(scales)
+    program = jax.make_jaxpr(lambda scale: member(lane_map, scale))(scales[0])
+    assert lane_count(program) > 0
+    close(jax.jit(in_lanes(program, [True], COUNT))(scales)[0], expected, 1e-12)
+
+
 def test_only_tiny_problems_go_in_lanes(monkeypatch):
     def lanes(solve, *batch):
         counts = []
-        monkeypatch.setattr(chunks, "lane_count", lambda program: counts.append(lane_count(program)) or counts[-1])
+        monkeypatch.setattr(chunks, "lane_count", lambda *given: counts.append(lane_count(*given)) or counts[-1])
         jax.eval_shape(jax.vmap(solve), *batch)
         return min(counts)
 
@@ -137,12 +155,30 @@ def test_slow_members_of_a_large_batch_end_as_they_do_alone(chunks_setting, monk
     constants = hs71_constants(520)
     constants[[3, 519]] = [700, 40]
     solve = jax.jit(jax.vmap(hs71)).lower(constants)
-    assert any("<8xi32>" in line for line in solve.as_text().splitlines() if "stablehlo.while" in line)
+    narrow = "<16xi32>" if chunks_setting == "1" and fuses_loops() else "<8xi32>"
+    assert any(narrow in line for line in solve.as_text().splitlines() if "stablehlo.while" in line)
     batch, alone = solve.compile()(constants), jax.jit(hs71)
     assert batch.status[3] == batch.status[519] == ipmjax.Status.INFEASIBLE and batch.success.sum() == 518
     assert batch.steps[3] > batch.steps[batch.success].max()
     for k in (0, 4, int(jnp.argmax(batch.steps * batch.success)), 518):
         trees_close(jax.tree.map(lambda leaf, k=k: leaf[k], batch), alone(constants[k]), 1e-7)
+
+
+@pytest.mark.slow
+def test_a_sparse_batch_in_lanes_is_the_solve_alone(tol):
+    def solve(signal):
+        objective, method = lambda x: jnp.cosh(x - signal).sum(), ipmjax.PrimalDual(linear_solver="sparse")
+        sol = ipmjax.minimize(objective, jnp.zeros(30), ineq=lambda x: 1 - x[1:] ** 2 - x[:-1] ** 2, method=method)
+        return squared(sol.x), sol
+
+    signals, solve = jnp.asarray(np.random.default_rng(0).normal(size=(COUNT, 30))), jax.grad(solve, has_aux=True)
+    lowered, alone = jax.jit(jax.vmap(solve)).lower(signals), jax.jit(solve)
+    assert "tensor<30x8xf" in lowered.as_text()
+    gradients, batch = lowered.compile()(signals)
+    assert batch.success.all()
+    for k in (0, COUNT - 1):
+        gradient, sol = alone(signals[k])
+        trees_close((gradients[k], batch.x[k]), (gradient, sol.x), tol)
 
 
 def test_a_function_that_prints_still_does(capsys):

@@ -2,13 +2,11 @@
 
 import functools
 
-import cvxpy as cp
+import casadi as ca
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.optimize
-from jax.flatten_util import ravel_pytree
 
 import ipmjax
 from benchmarks.control import every_argument
@@ -41,61 +39,70 @@ def test_minimum_time():
     close(sol.x.controls["force"], np.repeat([1, -1], 10), 1e-5)
 
 
-def double_integrator(x, u, step, start):
-    half = x.shape[1] // 2
-    return [x[0] == start, x[1:, half:] == x[:-1, half:] + step * u]
+def by_ipopt(states, controls, statement):
+    """The least cost over 20 stages. `statement` takes the columns of states and of controls, and a new variable."""
+    model = ca.Opti()
+    x, u = ([model.variable(size) for _ in range(count)] for size, count in ((states, 21), (controls, 20)))
+    cost, rows = statement(x, u, model.variable)
+    model.minimize(cost)
+    model.subject_to(rows)
+    model.solver("ipopt", dict(print_time=False, expand=True), dict(print_level=0, sb="yes", tol=1e-10))
+    return model.solve().value(cost)
 
 
 @pytest.mark.slow
 def test_powered_descent():
+    def statement(x, u, _):
+        length, rows = lambda v: ca.sqrt(ca.sumsqr(v) + 1e-14), [x[0] == [4, 3, 10, 1, 0, -2], x[20] == 0]
+        for now, thrust, later in zip(x, u, x[1:], strict=False):
+            push = thrust - ca.DM([0, 0, 1])
+            rows += [later == now + 0.5 * ca.vertcat(now[3:] + push / 4, push)]
+            rows += [ca.sumsqr(thrust) <= 1.5**2, length(now[:2]) <= 2 * now[2]]
+        return sum(map(length, u)), rows
+
     sol = checked("descent", [4.0, 3, 10], lambda sol: sol.objective + sol.x.states["at"][10].sum())
-    x, u = cp.Variable((21, 6)), cp.Variable((20, 3))
-    push = u - np.tile([0, 0, 1], (20, 1))
-    rows = double_integrator(x, push, 0.5, [4, 3, 10, 1, 0, -2])
-    rows += [x[1:, :3] == x[:-1, :3] + 0.5 * x[:-1, 3:] + 0.125 * push, x[20] == 0]
-    rows += [cp.norm(u, axis=1) <= 1.5, cp.norm(x[:-1, :2], axis=1) <= 2 * x[:-1, 2]]
-    close(sol.objective, cp.Problem(cp.Minimize(cp.sum(cp.norm(u, axis=1))), rows).solve("CLARABEL"))
+    close(sol.objective, by_ipopt(6, 3, statement))
 
 
 @pytest.mark.slow
 def test_soft_constraints():
-    sol = checked("plan", [1.0, -0.95], lambda sol: sol.x.states[8, 0])
-    x, u = cp.Variable((21, 2)), cp.Variable((20, 1))
-    rows = [*double_integrator(x, u, 0.2, [1, -0.95]), x[1:, 0] == x[:-1, 0] + 0.2 * x[:-1, 1], cp.abs(u) <= 1]
-    cost = cp.sum_squares(x[:-1]) + 0.1 * cp.sum_squares(u) + 100 * cp.sum(cp.pos(cp.abs(x[:-1, 1]) - 0.5))
-    close(sol.objective, cp.Problem(cp.Minimize(cost), rows).solve("CLARABEL"))
+    def statement(x, u, variable):
+        cost, rows = 0, [x[0] == [1, -0.95]]
+        for now, force, later in zip(x, u, x[1:], strict=False):
+            excess = variable()
+            cost += ca.sumsqr(now) + 0.1 * force**2 + 100 * excess
+            rows += [later == now + 0.2 * ca.vertcat(now[1], force), force**2 <= 1]
+            rows += [excess >= ca.vertcat(0, now[1] - 0.5, -now[1] - 0.5)]
+        return cost, rows
 
-
-def by_slsqp(name, point, monkeypatch):
-    """The least cost of a recipe, with its states rolled out from the first."""
-
-    def shoot(stage_cost, dynamics, start, controls, boundary_eq=None, **rest):
-        guess, unflatten = ravel_pytree((controls, start if boundary_eq else None))
-
-        def terms(flat):
-            controls, first = unflatten(flat)
-            first = first if boundary_eq else start
-            step = lambda x, u: (dynamics(x, *u), (stage_cost(x, *u), rest.get("ineq", lambda *_: 1.0)(x, *u)))
-            last, (costs, rows) = jax.lax.scan(step, first, (controls, jnp.arange(20)))
-            ends = boundary_eq(first, last) if boundary_eq else flat[:0]
-            return costs.sum() + rest.get("terminal_cost", lambda _: 0)(last), rows, ends
-
-        part = lambda k: dict(fun=jax.jit(lambda v: terms(v)[k]), jac=jax.jit(jax.jacfwd(lambda v: terms(v)[k])))
-        rows = dict(type="eq", **part(2)) if boundary_eq else dict(type="ineq", **part(1))
-        bounds = scipy.optimize.Bounds(*rest.get("control_bounds", ()))
-        return scipy.optimize.minimize(
-            x0=guess, constraints=rows, bounds=bounds, tol=1e-12, options=dict(maxiter=500), **part(0)
-        ).fun
-
-    monkeypatch.setattr(ipmjax, "solve_trajectory", shoot)
-    return recipes()[name](jnp.asarray(point))
+    close(checked("plan", [1.0, -0.95], lambda sol: sol.x.states[8, 0]).objective, by_ipopt(2, 1, statement))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "point"), [("orbit", 1.0), ("flight", [2.0, 0, 0])])
-def test_nonlinear_recipes(name, point, monkeypatch):
-    sol = checked(name, point, lambda sol: squared(jax.tree.leaves(sol.x.states)[0]))
-    close(sol.objective, by_slsqp(name, point, monkeypatch))
+def test_periodic_orbit():
+    def statement(x, u, _):
+        cost = sum((x[k][0] - np.sin(np.pi * k / 10)) ** 2 + 0.1 * u[k] ** 2 for k in range(20))
+        step = lambda x, u: x + 0.2 * ca.vertcat(x[1], u - ca.sin(x[0]) - 0.5 * x[1])
+        return cost, [x[0] == x[20], *(x[k + 1] == step(x[k], u[k]) for k in range(20))]
+
+    close(checked("orbit", 1.0, lambda sol: squared(sol.x.states)).objective, by_ipopt(2, 1, statement))
+
+
+@pytest.mark.slow
+def test_quadrotor():
+    def step(x, u):
+        w, v, spin, up = x[6], x[7:10], x[10:], ca.DM([0, 0, 1])
+        axis = up + 2 * ca.cross(v, ca.cross(v, up) + w * up)
+        turn = ca.vertcat(-ca.dot(v, spin), w * spin + ca.cross(v, spin)) / 2
+        return x + 0.1 * ca.vertcat(x[3:6], (9.81 + u[0]) * axis - 9.81 * up, turn, u[1:])
+
+    def statement(x, u, _):
+        miss = lambda x: ca.sumsqr(ca.vertcat(x[0] - 2, x[1:6], x[7:10])) + 0.1 * ca.sumsqr(x[10:])
+        rows = [x[0] == np.eye(13)[6], *(x[k + 1] == step(x[k], u[k]) for k in range(20))]
+        rows += [*(ca.sumsqr(x[k][:2] - ca.DM([1, 0.1])) >= 0.4**2 for k in range(20)), ca.vcat(u) ** 2 <= 25]
+        return sum(miss(x[k]) + 0.1 * ca.sumsqr(u[k]) for k in range(20)) + 10 * miss(x[20]), rows
+
+    close(checked("flight", [2.0, 0, 0], lambda sol: squared(sol.x.states["at"])).objective, by_ipopt(13, 4, statement))
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from ipmjax._analysis.modes import Domain, central_differences
+from ipmjax._backend.linalg import sweep
 from ipmjax._cones.exponential import Exponential
 from ipmjax._cones.nonnegative import Nonnegative
 from ipmjax._cones.power import Power
@@ -29,7 +30,8 @@ from ipmjax._kkt.matrices import Jacobian
 from ipmjax._kkt.stagewise import StageHessian, StageJacobian
 from ipmjax._kkt.system import Step, System
 from ipmjax._methods.predictor_corrector.checkpoints import made_progress, next_regularisation
-from ipmjax._methods.primal_dual import checkpoints
+from ipmjax._methods.primal_dual import PrimalDual, checkpoints
+from ipmjax._methods.primal_dual.directions import Newton
 from ipmjax._methods.primal_dual.restoration import needs_restoration
 from ipmjax._problems.problem import Point
 from ipmjax._rows import Rows
@@ -119,6 +121,16 @@ def positive_definite(draw, *shape):
     return root @ root.mT + jnp.eye(shape[-1])
 
 
+@pytest.mark.parametrize(("size", "first"), [(1, 0), (5, 0), (7, 4), (40, 0), (40, 31)])
+def test_a_sweep_gives_the_schur_complement_and_the_inverse(size, first, draw):
+    matrix = np.asarray(positive_definite(draw, size, size))
+    kept, link, inverse = matrix[:first, :first], matrix[first:, :first], np.linalg.inv(matrix[first:, first:])
+    swept, pivots = jax.jit(jax.vmap(lambda m: sweep(m, first)))(np.stack([matrix, matrix - 9 * size * np.eye(size)]))
+    close(swept[0], np.block([[kept - link.T @ inverse @ link, link.T @ inverse], [inverse @ link, -inverse]]), 1e-10)
+    close(pivots[0], np.diag(np.linalg.cholesky(matrix[first:, first:])) ** 2, 1e-10)
+    assert not (pivots[1] > 0).all()
+
+
 def bfgs(draw, n):
     """Three pairs in a ring of four, and the matrix that the textbook update makes of them."""
     steps, first = draw(4, n).at[2].set(0), 1 + draw(n) ** 2
@@ -134,12 +146,15 @@ def test_the_compact_form_is_the_bfgs_matrix(draw):
 
 
 def newton_system(kind, draw):
-    n = {"large": 20, "stagewise": 11}.get(kind, 6)
+    n = {"large": 20, "stagewise": 11, "wide stages": 103}.get(kind, 6)
     rows, jacobian = Rows(n, 2, 3, (), True, True), Dense(draw(5, n))
     hessian = Dense(positive_definite(draw, n, n))
     if kind == "stagewise":  # three stages of two states and a control
         rows, hessian = Rows(n, 9, 4, (), True, True), StageHessian(positive_definite(draw, 3, 3, 3), jnp.eye(2))
         jacobian = StageJacobian(1 + draw(4, 2) ** 2, draw(3, 2, 3), draw(1, 2), draw(3, 1, 3), draw(1, 2))
+    if kind == "wide stages":  # too wide for plain loops
+        rows, hessian = Rows(n, 99, 0, (), True, True), StageHessian(positive_definite(draw, 2, 35, 35), jnp.eye(33))
+        jacobian = StageJacobian(1 + draw(3, 33) ** 2, draw(2, 33, 35) / 6, draw(0, 33), draw(2, 0, 35), draw(0, 33))
     if kind in ("diagonal", "low rank"):
         hessian = Diagonal(1 + draw(n) ** 2) if kind == "diagonal" else bfgs(draw, n)[0]
     weights, regularisation = (
@@ -162,7 +177,7 @@ SOLVERS = {
 
 @pytest.mark.parametrize(
     ("kind", "solver"),
-    [(kind, "refinement") for kind in ("small", "large", "stagewise", "diagonal", "low rank")]
+    [(kind, "refinement") for kind in ("small", "large", "stagewise", "wide stages", "diagonal", "low rank")]
     + [("small", "minimal residual"), ("small", "conjugate gradients")],
 )
 def test_a_kkt_solver_agrees_with_a_dense_solve(kind, solver, draw):
@@ -210,6 +225,22 @@ def test_convergence_needs_the_tolerance_and_no_doubt_of_the_curvature():
     assert decide() == decide(convex=False, probing=True, accepted=False) == (True, False)
     assert decide(error=2) == decide(convex=False) == decide(convex=False, probing=True, curvature=-1) == (False, False)
     assert decide(convex=False, probing=True, accepted=False, curvature=-1) == (False, True)
+
+
+def test_the_corrector_takes_up_the_product_of_the_steps():
+    def centring_errors(x):
+        problem, x, _ = state_problem(lambda x: squared(x - 2), x, (), None, None, (0, 1), None, None)
+        run = PrimalDual()._bind(problem, Request(x, jnp.array(1e-8)))
+        state = run.first_state()
+        newton = Newton(run.scaled, state, run.hessians.at(state))
+        plain = newton.direction(state, 0.0)
+        corrected = newton.with_corrector(plain)
+        linear = lambda step: state.slack * state.dual + state.slack * step.dual + state.dual * step.slack - state.mu
+        return linear(plain), linear(corrected), plain.slack * plain.dual
+
+    plain, corrected, product = jax.jit(centring_errors)(jnp.array([0.3, 0.6]))
+    close([plain, corrected + product], 0, 1e-12)
+    assert np.abs(product).min() > 1e-4
 
 
 def test_restoration_starts_only_at_an_infeasible_point():

@@ -134,6 +134,15 @@ def test_dense_rows_and_columns_cost_few_passes():
         close(Sparse(entries, pattern).dense(), jax.jit(jax.jacfwd(function))(x), 1e-12)
 
 
+@pytest.mark.parametrize("density", [0.02, 0.1, 0.5])
+def test_each_entry_of_a_hessian_is_alone_in_some_product(density):
+    root = scipy.sparse.random_array((80, 80), density=density, rng=np.random.default_rng(0))
+    matrix, pattern = (root + root.T).toarray(), symmetric_closure(root != 0)
+    colouring = colour_hessian(pattern)
+    products = matrix @ np.eye(colouring.passes)[colouring.columns]
+    np.testing.assert_array_equal(products.ravel()[colouring.places], matrix[pattern.rows, pattern.columns])
+
+
 def as_sparse(matrix, pattern):
     return Sparse(jnp.asarray(matrix.toarray()[pattern.rows, pattern.columns]), pattern)
 

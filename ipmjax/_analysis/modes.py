@@ -113,7 +113,10 @@ class Completed:
 
     def _differenced(self, group: tuple[int, ...], domain: Domain | None, arrays: Sequence[Array]) -> Function:
         if self.source is None:
-            raise TypeError("A function has no derivative in one of the values that the solution is differentiated in")
+            raise TypeError(
+                "The solution is being differentiated in a value in which JAX cannot differentiate one of the "
+                "problem's functions. Give that function a rule with jax.custom_jvp, or put the value in stop_gradient"
+            )
         parent, earlier = self.source
         if earlier == (0,) and group != (0,):
             # Mixed derivatives commute, and a step in x has a known size and serves every parameter at once.

@@ -180,8 +180,8 @@ def _check(problem: Any, parameters: Sequence[Any], variables: Sequence[Any], gp
     if not (problem.is_dpp("dgp") if gp else problem.is_dpp(quad_form_dpp="qp")):
         hint = " For a geometric program, pass gp=True." * (not gp and problem.is_dgp())
         raise ValueError(
-            f"The problem is not DPP, so its data are not affine in its parameters.{hint} Check problem.is_dcp() "
-            "first; then make any product or function of parameters a parameter of its own"
+            f"The problem is not DPP: it breaks CVXPY's rules for how parameters may be used.{hint} Check "
+            "problem.is_dcp() first; then make any product or function of parameters a parameter of its own"
         )
     if sorted(p.id for p in parameters) != sorted(p.id for p in problem.parameters()):
         raise ValueError(

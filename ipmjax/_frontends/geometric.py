@@ -101,7 +101,7 @@ def _read_terms(named: list[tuple[str, Any]]) -> tuple[list[Terms], np.dtype]:
         if c.ndim != 1 or E.shape != (len(c), *n) or not E.size:
             raise ValueError(f"{name} has shapes {c.shape} and {E.shape}, expected (terms,) and (terms, variables)")
         if not is_traced(c) and np.any(np.asarray(c) < 0):
-            raise ValueError(f"{name} has a negative coefficient, so it is no posynomial: use minimize")
+            raise ValueError(f"{name} has a negative coefficient, which a geometric program cannot have: use minimize")
         read.append((c, E))
     dtype = working_dtype(given)
     return [(cast(c, dtype), cast(E, dtype)) for c, E in read], dtype

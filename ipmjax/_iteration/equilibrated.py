@@ -33,8 +33,9 @@ def require_quadratic(problem: Problem, name: str) -> None:
     if not problem.is_quadratic:
         culprit = "f is not provably quadratic" if problem.degrees[0] > 2 else "a constraint is not provably affine"
         raise ValueError(
-            f"method={name}() needs a quadratic f and affine constraints, but {culprit}. Write it with sums, "
-            "products and indexing alone (no norm, abs or where on x), or use method=PrimalDual()"
+            f"method={name}() needs a quadratic f and affine constraints (a matrix times x, plus a constant), but "
+            f"{culprit}. Write it with sums, products and indexing alone (no norm, abs or where on x), or use "
+            "method=PrimalDual()"
         )
 
 

@@ -18,7 +18,18 @@ from ipmjax._solution import Status
 
 _MOST_TRIES = 5
 _MOST_WRONG, _MOST_WRONG_SHARE = 4, 0.1  # rows after a first try, and beyond those a share of all the pairs
+_DECISIVE_RATIO = 1e4  # between a slack and its multiplier. Short of it, x is far less accurate than its residuals
 _BLAMED_SHARE = 0.01  # of the most doubtful wrong row's ratio of slack and multiplier
+
+
+def disparity(first: Array, second: Array) -> Array:
+    """The larger over the smaller."""
+    return jnp.maximum(first, second) / jnp.minimum(first, second)
+
+
+def is_decided(slack: Array, dual: Array) -> Array:
+    """Whether the smaller of each pair can be taken for 0."""
+    return ~(disparity(slack, dual) <= _DECISIVE_RATIO)
 
 
 class Finish(NamedTuple):
@@ -64,7 +75,7 @@ class Finish(NamedTuple):
         """
         old, new = select(self.active, (before[1], after[1]), (before[0], after[0]))
         wrong = cones.paired & ~(new >= -precision.SIGN_NOISE(new) * old)
-        doubt = jnp.where(wrong, jnp.minimum(*before) / jnp.maximum(*before), 0)
+        doubt = jnp.where(wrong, 1 / disparity(*before), 0)
         return wrong & ~(doubt < _BLAMED_SHARE * jnp.max(doubt))
 
     def judge(self, error: Array, wrong: Array, progress: Progress) -> tuple[Array, "Finish", Progress]:

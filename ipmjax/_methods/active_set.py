@@ -32,7 +32,8 @@ class ActiveSet(Method):
         require_quadratic(problem, "ActiveSet")
         if problem.degrees[0] <= 1:
             raise ValueError(
-                "method=ActiveSet() needs a strictly convex objective, not a linear one: use PredictorCorrector()"
+                "method=ActiveSet() needs a strictly convex objective, which curves upwards in every direction, and "
+                "this one is linear: use PredictorCorrector()"
             )
 
     def _step_limit(self, problem: Problem) -> int:

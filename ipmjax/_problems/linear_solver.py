@@ -90,8 +90,9 @@ def _refusal(problem: Problem, like: Any, memory_limit: float, method: str, obst
     sparse = "" if obstacle is None else f" Sparse ones need at least {size(obstacle.entries)}, because {obstacle}."
     return (
         f"This problem, with {problem.rows.variables:,} variables, is over the limit of {memory_limit / 2**30:,.3g} "
-        f"GiB of memory. Dense matrices need about {size(problem.matrix_entries)}.{sparse} Give a long sum a "
-        "variable of its own. Or use solve_trajectory if it has stages, vmap if it splits into small problems, or "
+        f"GiB of memory. Dense matrices need about {size(problem.matrix_entries)}.{sparse} If a function takes a sum "
+        "of many variables, make that sum a new variable, with an equality to define it. "
+        "Or use solve_trajectory if it has stages, vmap if it splits into small problems, or "
         'method=PrimalDual(hessian="lbfgs") if it has few constraints other than bounds and JAX can differentiate its '
         f"functions twice; or raise the limit with method={method}(memory_limit=bytes)"
     )

@@ -5,6 +5,7 @@ from jax import Array
 
 from ipmjax._backend.control import select
 from ipmjax._iteration.equilibrated import Equilibrated
+from ipmjax._iteration.finish import disparity, is_decided
 from ipmjax._iteration.method import RUNNING, Answer
 from ipmjax._methods.predictor_corrector.checkpoints import Trial
 from ipmjax._methods.predictor_corrector.state import Move, State, mean_gap
@@ -13,7 +14,6 @@ from ipmjax._solution import Status
 
 _FIRST_LEVEL = 1e-5  # of mu. Above it, a guess is seldom right, and exchanges take longer than interior steps
 _NEXT_LEVEL = 1e-2  # mu must fall by this factor before another guess
-_DECISIVE_RATIO = 1e4  # between a slack and its multiplier, beyond which the smaller is taken for 0
 _DOUBTFUL_ROWS, _DOUBTFUL_SHARE = 2, 0.01  # that a guess may have, and beyond those a share of all rows
 
 
@@ -48,9 +48,8 @@ def _with_guess(data: Equilibrated, before: State, after: State) -> State:
 
 def vanishing_slacks(old: Point, new: Point) -> Array:
     """Of a slack and its multiplier, the one that changed by the larger factor tends to 0 (Tapia's indicator)."""
-    change = lambda old, new: jnp.maximum(old, new) / jnp.minimum(old, new)
-    decided = jnp.maximum(new.slack, new.dual) > _DECISIVE_RATIO * jnp.minimum(new.slack, new.dual)
-    return jnp.where(decided, new.slack < new.dual, change(old.slack, new.slack) > change(old.dual, new.dual))
+    by_change = disparity(old.slack, new.slack) > disparity(old.dual, new.dual)
+    return jnp.where(is_decided(new.slack, new.dual), new.slack < new.dual, by_change)
 
 
 def _after_try(data: Equilibrated, before: State, move: Move, trial: Trial) -> State:

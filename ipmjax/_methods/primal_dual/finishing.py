@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from ipmjax._backend.control import select
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.accuracy import row_compliance
+from ipmjax._iteration.finish import is_decided
 from ipmjax._iteration.line_search import Filter
 from ipmjax._methods.primal_dual.checkpoints import stays_nearby
 from ipmjax._methods.primal_dual.directions import Newton
 from ipmjax._methods.primal_dual.state import Direction, State, Subproblem
 from ipmjax._solution import Status
-
-_DECISIVE_RATIO = 1e4  # between a slack and its multiplier. Short of it, x is far less accurate than its residuals
 
 
 class Finishing(Subproblem):
@@ -50,7 +49,7 @@ class Finishing(Subproblem):
         assert state.finish is not None
         model, slack, paired = state.model, state.slack, self.cones.paired
         give = state.dual * row_compliance(model.jacobian, newton.hessian, model.gradient, state.allowance.scales)
-        doubtful = paired & (jnp.maximum(slack, give) < _DECISIVE_RATIO * jnp.minimum(slack, give))
+        doubtful = paired & ~is_decided(slack, give)
         pays = jnp.any(doubtful) | (self.scaled.problem.is_quadratic & jnp.any(paired))
         finish, progress = state.finish.begin(pays, paired & (slack < give), state.progress)
         return state._replace(finish=finish, progress=progress)
