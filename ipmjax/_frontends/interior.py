@@ -50,7 +50,10 @@ def central_path(
         raise ValueError(f"mus must be one or more finite numbers above 0, got {mus}")
     method = choose_method(problem, method)
     if not method._follows_central_path:
-        raise ValueError(f"method={type(method).__name__}(...) cannot stop at a given mu: use PrimalDual()")
+        raise ValueError(
+            f"method={type(method).__name__}(...) does not follow the central path, so it cannot stop at a given mu: "
+            "use PrimalDual()"
+        )
     prepared = method._prepare(problem, x)  # while its indices are still concrete
     path = _follow(prepared, x, cast(levels, x.dtype), read_tol(tol, x), layout, method, max_steps)
     return raise_on_failure(path) if throw else path

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend.control import select
-from ipmjax._backend.linalg import largest
+from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.method import Request
 from ipmjax._iteration.scaled import DerivativeSizes, Scaled
@@ -40,7 +40,9 @@ def interior_start(
     slack = jnp.where(is_bound & scaled.on, jnp.maximum(model.values, eps(x) ** 2), slack)
     # Each inequality pulls about as hard as the objective. Harder, and its curvature would swamp the first Hessian.
     dual = sizes.objective * cones.identity(slack)
-    dual = jnp.where(rows.mask(rows.ineq), dual / sizes.rows, dual)
+    # But beside a trusted start, one that pulled less than the barrier pushes would throw x far away.
+    centred = jnp.where(trusted, initial_mu / positive_or(slack, 1), 0)
+    dual = jnp.where(rows.mask(rows.ineq), jnp.clip(centred, dual / sizes.rows, dual), dual)
     cold = Point(x, slack, dual), jnp.maximum(jnp.asarray(initial_mu, x.dtype), scaled.target_mu)
     if warm is None:
         return scaled, *cold

@@ -29,7 +29,9 @@ class Monotone(Subproblem):
     """
 
     def step(self, state: State, newton: Newton) -> tuple[State, Direction, StepLimits]:
-        """Mehrotra's corrector is kept if the step can then go as far or further."""
+        """Mehrotra's corrector is kept if the step can then go as far or further. It need not lead downhill, so a
+        search that has failed is tried again without it.
+        """
         direction = newton.direction(state, 0.0)
         limits = self._limits(state, newton, direction)
         if self.rows.size == self.rows.eq.stop:
@@ -37,7 +39,7 @@ class Monotone(Subproblem):
         corrected = newton.with_corrector(direction)
         new = self._limits(state, newton, corrected)
         longer = (new.primal >= limits.primal) & (new.primal * new.dual >= limits.primal * limits.dual)
-        ordinary = ~state.probing & ~state.restoring & ~state.finishing
+        ordinary = ~state.probing & ~state.restoring & ~state.finishing & (state.setbacks.failed_searches == 0)
         return state, *select(longer & ordinary, (corrected, new), (direction, limits))
 
     def _limits(self, state: State, newton: Newton, direction: Direction) -> StepLimits:

@@ -85,6 +85,9 @@ class Checkpoints(Subproblem):
     def _shown_convex(self, before: State, newton: Newton, direction: Direction) -> Array:
         """The step's Hessian needed no shift, and is from nearby or is the same everywhere."""
         nearby = self.scaled.problem.is_quadratic or stays_nearby(before, direction)
+        if self.scaled.problem.degrees[1] > 1:  # the rows' curvature then counts in proportion to their multipliers
+            general, weak = self.rows.general, before.allowance.scales.objective / self.scaled.derivative_sizes.rows
+            nearby &= largest(direction.dual[:general] / jnp.maximum(jnp.abs(before.dual[:general]), weak)) <= _NEARBY
         return nearby & (newton.shift == 0) & (before.least_shift == 0) & ~before.restoring
 
     def _errors(self, state: State, newton: Newton, direction: Direction) -> Errors:

@@ -149,7 +149,8 @@ class Subproblem:
         """
         distance = (state.mu - self.scaled.target_mu) / (self.request.tol * state.allowance.scales.objective)
         widening = jnp.clip(_WIDENING * distance, 1, _MOST_WIDENING)
-        return _RELAXATION * state.allowance.rows * jnp.where(jnp.any(self.cones.paired), widening, 1)
+        share = _RELAXATION * (~state.finishing).astype(widening.dtype)  # a try of the finish is exact
+        return share * state.allowance.rows * jnp.where(jnp.any(self.cones.paired), widening, 1)
 
     def residual(self, state: State, values: Array, slack: Array) -> Array:
         """c(x) - s, less what the relaxation excuses. An equality beyond it still aims at exactly 0."""
