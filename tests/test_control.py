@@ -46,19 +46,21 @@ def by_ipopt(states, controls, statement):
     cost, rows = statement(x, u, model.variable)
     model.minimize(cost)
     model.subject_to(rows)
+    model.set_initial(model.x, 0.1)
     model.solver("ipopt", dict(print_time=False, expand=True), dict(print_level=0, sb="yes", tol=1e-10))
     return model.solve().value(cost)
 
 
 @pytest.mark.slow
 def test_powered_descent():
-    def statement(x, u, _):
-        length, rows = lambda v: ca.sqrt(ca.sumsqr(v) + 1e-14), [x[0] == [4, 3, 10, 1, 0, -2], x[20] == 0]
+    def statement(x, u, variable):
+        cost, rows = 0, [x[0] == [4, 3, 10, 1, 0, -2], x[20] == 0]
         for now, thrust, later in zip(x, u, x[1:], strict=False):
-            push = thrust - ca.DM([0, 0, 1])
-            rows += [later == now + 0.5 * ca.vertcat(now[3:] + push / 4, push)]
-            rows += [ca.sumsqr(thrust) <= 1.5**2, length(now[:2]) <= 2 * now[2]]
-        return sum(map(length, u)), rows
+            push, fuel = thrust - ca.DM([0, 0, 1]), variable()
+            cost += fuel
+            rows += [later == now + 0.5 * ca.vertcat(now[3:] + push / 4, push), fuel >= 0, fuel <= 1.5]
+            rows += [ca.sumsqr(thrust) / (fuel + 1e-8) <= fuel, now[2] >= 0, ca.sumsqr(now[:2]) <= 4 * now[2] ** 2]
+        return cost, rows
 
     sol = checked("descent", [4.0, 3, 10], lambda sol: sol.objective + sol.x.states["at"][10].sum())
     close(sol.objective, by_ipopt(6, 3, statement))

@@ -233,6 +233,7 @@ def test_inaccurate_keeps_its_derivatives():
     close(jacobian, differences(lambda p: hs71(jnp.asarray(p)).x, [25, 40], 1e-3), 1e-5)
 
 
+@pytest.mark.slow
 def test_lp_layer_learns_only_with_smoothing():
     solve = with_jacobian(lambda r, mu: solve_lp(-r, A=np.ones(3), b=1, lb=0, smoothing=mu), jax.jacrev)
     rewards = jnp.array([0.1, 0.2, -0.1])
@@ -256,6 +257,7 @@ def test_lp_layer_learns_only_with_smoothing():
     close(solve(rewards, 0.0)[1].x, [0, 0, 1])
 
 
+@pytest.mark.slow
 def test_smoothing_to_second_order_in_minimize():
     solve = lambda p: minimize(lambda x: (x - p) ** 2 / 2, 1.0, bounds=(0, None), smoothing=0.1).x
     central = lambda p: (p + jnp.sqrt(p**2 + 0.4)) / 2

@@ -97,6 +97,7 @@ def test_a_custom_rule_on_relu_is_kept():
     assert lifted(lambda x: straight(x).sum()) == (0, 0, False)
 
 
+@pytest.mark.slow
 def test_the_extra_variables_are_hidden():
     options = dict(ineq=lambda x: 1.2 - norm(x), bounds=(-1, None), history=True, max_steps=40)
     sol, plain = shrink(0.5, **options), jax.eval_shape(lambda: shrink(0.5, lift=False, **options))
@@ -184,7 +185,8 @@ TEXTBOOK = {
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "SVM")) for name in TEXTBOOK])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TEXTBOOK)
 def test_textbook_models_and_their_hypergradients(name, tol):
     objective, portfolio = TEXTBOOK[name], name in ("turnover limit", "trading cost")
     room = lambda m, w, a: (2 * a if name == "turnover limit" else 9) - m.sum(m.abs(w - SHARES))

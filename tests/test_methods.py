@@ -106,6 +106,7 @@ def test_both_local_minima(method):
     close(solve([0.34, 0.46]), [11 / 32, 15 / 32])
 
 
+@pytest.mark.slow
 def test_path_following_ends_superlinearly_where_the_barrier_needs_several_steps():
     def levels(method):
         sol = minimize(distance, [0.1, 0.1], method=method, history=True, **HALF_DISC)

@@ -90,6 +90,7 @@ def test_strict_promotion_settings():
             assert shape.dtype == jnp.float32
 
 
+@pytest.mark.slow
 def test_end_to_end_as_users_compile_it():
     """The other tests turn XLA's optimisation down, which changes rounding and fusion."""
     program = """

@@ -36,6 +36,7 @@ def test_geometric_program_equals_the_direct_statement():
     close(warm.history.x[warm.steps - 1], sol.x)
 
 
+@pytest.mark.slow
 def test_geometric_failures_have_zero_gradients():
     solve = with_jacobian(lambda c: solve_gp((1, [1]), [(c, [[-1], [1]])]), jax.jacrev)
     jacobian, sol = jax.vmap(solve)(jnp.array([[2.0, 0], [1, 1], [0, 1], [-1, 1]]))
@@ -76,6 +77,7 @@ def test_linear_fractional_failures():
     assert finite(sol.x) and not jacobian[1:].any()
 
 
+@pytest.mark.slow
 def test_quasiconvex_ratio():
     """(x^2 + p) / x is least at sqrt(p), where it is 2 sqrt(p)."""
 

@@ -88,6 +88,7 @@ def test_batch_in_float32():
     assert np.median(abs(gradient - exact) / (1 + abs(exact))) < 1e-3
 
 
+@pytest.mark.slow
 def test_closed_loop_with_shifted_warm_starts():
     def advance(plan, _):
         plan = pendulum(plan.x.states[1] + 0.002, 30, warm_start=shift_trajectory(plan))
@@ -100,6 +101,7 @@ def test_closed_loop_with_shifted_warm_starts():
     close(shift_trajectory(plans).x.controls[:, :-1], plans.x.controls[:, 1:])
 
 
+@pytest.mark.slow
 def test_pinned_states_tables_and_unreachable_goals():
     def solve(goal):
         lower = jnp.full((6, 1), -np.inf).at[3].set(goal)

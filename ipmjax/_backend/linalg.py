@@ -160,5 +160,5 @@ def sweep(matrix: Array, first: int = 0) -> tuple[Array, Array]:
 
     if first == len(matrix):
         return matrix, matrix[0, :0]
-    (matrix, *_), pivots = scan(eliminate, pivot_row(matrix, index[first]), index[first:])
-    return matrix, pivots
+    last, pivots = scan(eliminate, pivot_row(matrix, index[first]), index[first:])
+    return last[0], pivots

@@ -10,7 +10,7 @@ from jax import Array
 from ipmjax._analysis.traced import Traced
 from ipmjax._backend.batching.lanes import lane_map
 from ipmjax._backend.jacobians import forward_jacobian, hessian_of, jacobian_by_shape
-from ipmjax._backend.linalg import geometric_mean, reshape
+from ipmjax._backend.linalg import geometric_mean, largest, positive_or, reshape
 from ipmjax._kkt.stagewise import StageHessian, StageJacobian, join, split_stages
 from ipmjax._problems.functions import FunctionProblem
 from ipmjax._problems.problem import Problem
@@ -28,7 +28,8 @@ class Sizes(eqx.Module):
         """A state or a control has the same unit at every stage. Any variables after the last state keep theirs."""
         end = self.horizon * (self.states + self.controls)
         stages = sizes[:end].reshape(self.horizon, -1)
-        shared = geometric_mean(stages, axis=0)
+        top = positive_or(largest(stages, axis=0), 1)  # so that the logarithms round alike in any unit
+        shared = top * geometric_mean(stages / top, axis=0)
         return join(jnp.broadcast_to(shared, stages.shape), shared[: self.states], sizes[end + self.states :])
 
 

@@ -48,9 +48,8 @@ def _with_rule(
         batch = _Batch(function, count, size, lanes, tuple(batched), arguments)
         if count <= size and not batch.sharded:  # an outer `vmap` can fill the chunk
             whole = jax.jit(batch.whole)
-            result = _with_rule(batch.run if batch.lanes else whole, whole, max(1, size // max(1, count)), lanes)(
-                *arguments
-            )
+            inner_size = max(1, size // max(1, count))
+            result = _with_rule(batch.run if batch.lanes else whole, whole, inner_size, lanes)(*arguments)
         else:
             result = batch.run(*arguments)
         return result, jax.tree.map(lambda _: True, result)

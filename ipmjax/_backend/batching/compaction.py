@@ -58,9 +58,8 @@ def is_long_loop(equation: Any) -> bool:
 def listing_of(program: Any) -> Listing:
     """Its operations, with calls opened. Custom derivative rules are dropped, so they must not be differentiated."""
     is_opened = lambda equation: equation.primitive.name in _CALLS and not is_one_kernel(equation)
-    return Listing(
-        program, lambda equation: called_program(equation) if is_opened(equation) else None, SIMPLE.__contains__
-    )
+    inlined = lambda equation: called_program(equation) if is_opened(equation) else None
+    return Listing(program, inlined, SIMPLE.__contains__)
 
 
 def compacting_vmap(program: Any, flags: Sequence[bool], size: int) -> Callable[..., Arrays]:

@@ -76,9 +76,8 @@ def apply(equation: Any, values: Sequence[Value], size: int) -> list[Array]:
     if name == "gather" and rest_shared:
         numbers = settings["dimension_numbers"]
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape)))
-        return bind(
-            equation, first, values[1].array, dimension_numbers=numbers, slice_sizes=(*settings["slice_sizes"], size)
-        )
+        window = (*settings["slice_sizes"], size)
+        return bind(equation, first, values[1].array, dimension_numbers=numbers, slice_sizes=window)
     if name.startswith("scatter") and not values[1].batched:
         numbers, updates = settings["dimension_numbers"], values[2].spread(size)
         numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, updates.ndim - 1))

@@ -42,8 +42,9 @@ class Finishing(Subproblem):
         exact, finish, progress = before.finish.judge(error, wrong, before.progress)
         solved = (after.progress.status == int(Status.SUCCESS)) & (self.scaled.target_mu == 0)
         after = self.rarely(solved & ~before.finishing, functools.partial(self._begin, newton), after)
-        finish, progress = select(before.finishing, (finish, progress), (after.finish, after.progress))
-        return select(before.finishing & ~exact, before, after)._replace(finish=finish, progress=progress)
+        following = select(before.finishing, after._replace(finish=finish, progress=progress), after)
+        kept = select(before.finishing & ~exact, before, after)
+        return kept._replace(finish=following.finish, progress=following.progress)
 
     def _begin(self, newton: Newton, state: State) -> State:
         assert state.finish is not None
