@@ -227,8 +227,8 @@ def test_a_nan_cotangent_is_not_hidden():
 
 
 def test_inaccurate_keeps_its_derivatives():
-    one_short = int(hs71(jnp.array([25.0, 40.0]), tol=1e-10).steps) - 1
-    jacobian, sol = with_jacobian(lambda p: hs71(p, tol=1e-10, max_steps=one_short))(jnp.array([25.0, 40.0]))
+    one_short = int(hs71(jnp.array([25.0, 40.0])).steps) - 1
+    jacobian, sol = with_jacobian(lambda p: hs71(p, max_steps=one_short))(jnp.array([25.0, 40.0]))
     assert sol.status == Status.INACCURATE
     close(jacobian, differences(lambda p: hs71(jnp.asarray(p)).x, [25, 40], 1e-3), 1e-5)
 
