@@ -58,9 +58,7 @@ class Newton(Subproblem):
     def with_corrector(self, direction: Direction) -> Direction:
         """Makes up for the product of the slacks' and the multipliers' steps, which Newton's step leaves out."""
         product = self.scaling.correction(direction.slack, direction.dual)
-        step = self.system.estimate(
-            self.factor, Step(jnp.zeros_like(direction.x), self.scaling.frames.rotate(-product))
-        )
+        step = self._cancelling(product)
         slack_step, dual_step = self._slack_and_dual(step, product)
         return direction._replace(
             x=direction.x + step.primal,
@@ -75,7 +73,7 @@ class Newton(Subproblem):
         model, length = state.model, limits.primal
         values = self.scaled.values(self.advance(state, direction, length)[0])[1]
         missed = self.elastic * ((values - model.values) / length - model.jacobian.apply(direction.x)) / length
-        step = self.system.estimate(self.factor, Step(jnp.zeros_like(model.x), self.scaling.frames.rotate(-missed)))
+        step = self._cancelling(missed)
         slack_step = self._slack_and_dual(step, 0)[0]
         slight = length * largest(step.primal / state.sizes) < _LARGEST_CORRECTION * largest(direction.x / state.sizes)
         # The arc lies between the straight step and the chord, so it is inside the cone if both are.
@@ -91,6 +89,11 @@ class Newton(Subproblem):
         stationarity = jnp.where(state.restoring, 0, state.model.gradient) - pull
         bottom = self.scaling.frames.rotate(-self.violation(state) - target)
         return Step(jnp.where(self.scaled.free, -stationarity, 0), bottom)
+
+    def _cancelling(self, excess: Array) -> Step:
+        """The step that takes `excess` out of the rows, and leaves stationarity as it is."""
+        right = Step(jnp.zeros_like(self.system.diagonal), self.scaling.frames.rotate(-excess))
+        return self.system.estimate(self.factor, right)
 
     def _slack_and_dual(self, step: Step, target: Array | float) -> tuple[Array, Array]:
         frames = self.scaling.frames
