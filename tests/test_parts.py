@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from ipmjax._analysis.modes import Domain, central_differences
-from ipmjax._backend.linalg import sweep
+from ipmjax._backend.linalg import cholesky, sweep
 from ipmjax._cones.exponential import Exponential
 from ipmjax._cones.nonnegative import Nonnegative
 from ipmjax._cones.power import Power
@@ -119,6 +119,23 @@ def test_a_cone_that_is_not_symmetric_keeps_its_identities(kind, draw):
 def positive_definite(draw, *shape):
     root = draw(*shape)
     return root @ root.mT + jnp.eye(shape[-1])
+
+
+@pytest.mark.parametrize(("size", "columns"), [(40, 53), (131, 9)])
+def test_a_factor_in_pieces_is_as_accurate_as_a_whole_one(size, columns, draw):
+    @jax.jit
+    def factor_and_solve(matrix, right):
+        factor = cholesky(matrix)
+        return factor.succeeded, factor.triangle, factor.solve(right)
+
+    basis, right = np.linalg.qr(draw(size, size))[0], draw(size, columns)
+    matrix = basis * np.logspace(-6, 6, size) @ basis.T
+    succeeded, lower, x = factor_and_solve(matrix, right)
+    assert succeeded and not np.triu(lower, 1).any()
+    assert np.abs(lower @ lower.T - matrix).max() < 1e-14 * np.abs(matrix).max()
+    assert np.abs(matrix @ x - right).max() < 1e-14 * (np.abs(matrix) @ np.abs(x)).max()
+    for place in (0, size - 1):
+        assert not factor_and_solve(matrix - 1e6 * np.diag(np.arange(size) == place), right)[0]
 
 
 @pytest.mark.parametrize(("size", "first"), [(1, 0), (5, 0), (7, 4), (40, 0), (40, 31)])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ipmjax._backend import lapack
+from ipmjax._backend import triangular
 from ipmjax._backend.control import scan
 from ipmjax._backend.fusion import SHORT_SUM, in_one_kernel, plain_reduce
 
@@ -91,13 +91,13 @@ class Cholesky(NamedTuple):
         """inv(L) right."""
         if len(self.triangle) <= _INVERTED_SIZE:
             return self.triangle @ right if right.ndim == 1 else matmul(self.triangle, right)
-        return _solve_lower(self.triangle, right, transpose=False)
+        return triangular.solve_lower(self.triangle, right)
 
     def backward(self, right: Array) -> Array:
         """inv(L') right."""
         if len(self.triangle) <= _INVERTED_SIZE:
             return right @ self.triangle if right.ndim == 1 else matmul(self.triangle.T, right)
-        return _solve_lower(self.triangle, right, transpose=True)
+        return triangular.solve_lower_transposed(self.triangle, right)
 
     def solve(self, right: Array) -> Array:
         return self.backward(self.forward(right))
@@ -107,13 +107,8 @@ def cholesky(matrix: Array) -> Cholesky:
     """Factors a symmetric matrix. `succeeded` is false unless it is positive definite."""
     if len(matrix) <= _INVERTED_SIZE:
         return _small_cholesky(matrix)
-    lower = lapack.cholesky(matrix.T)
+    lower = triangular.cholesky(matrix.T)
     return Cholesky(lower, jnp.diagonal(lower) ** 2)
-
-
-def _solve_lower(lower: Array, right: Array, transpose: bool) -> Array:
-    solve = lapack.solve_lower_transposed if transpose else lapack.solve_lower
-    return solve(lower, right.reshape(len(lower), -1)).reshape(right.shape)
 
 
 def _small_cholesky(matrix: Array) -> Cholesky:
