@@ -36,6 +36,12 @@ def by_hand(weight: Array, y: Array) -> Array:
     ).x[0]
 
 
+def exact_slope(w: np.ndarray) -> float:
+    """Of |w - 1|^2 in the lasso's weight. Entries that are 0 stay so, and the others move linearly."""
+    used = np.abs(w) > 1e-9
+    return -2 * (w[used] - 1) @ np.linalg.solve(X[:, used].T @ X[:, used] / SAMPLES, np.sign(w[used]))
+
+
 def peer() -> Callable[[Array, Array], Array]:
     w, weight, y = cvxpy.Variable(FEATURES), cvxpy.Parameter(nonneg=True), cvxpy.Parameter(SAMPLES)
     problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(X @ w - y) / (2 * SAMPLES) + weight * cvxpy.norm1(w)))
@@ -59,9 +65,13 @@ def run() -> list[Speedup]:
     slope = lambda fit: jax.grad(lambda *inputs: jnp.sum((fit(*inputs) - 1) ** 2))
     programs = {fit.__name__: jax.jit(slope(jax.vmap(fit))) for fit in (as_written, by_hand)} | {"peer": slope(peer())}
     seconds, answers = race({name: functools.partial(program, *inputs) for name, program in programs.items()})
-    ours, gaps = seconds["as_written"], [gap(answers["as_written"], answers[k], 0.1, 0.9) for k in ("by_hand", "peer")]
+    ours, limits = seconds["as_written"], {"exact": 1e-6, "peer": 0.1}
+    weights = jax.jit(jax.vmap(as_written))(*inputs)
+    gap(answers["by_hand"], answers["as_written"], 1e-6, 0.9)
+    answers["exact"] = np.array(list(map(exact_slope, np.asarray(weights))))
+    gaps = [gap(answers["as_written"], answers[name], limit, 0.9) for name, limit in limits.items()]
     row = [1e6 * ours / BATCH, ours / seconds["by_hand"], seconds["peer"] / ours, *gaps]
-    header = ["µs", "time over that by hand", "× cvxpylayers", "90% gradient gap to by hand", "to cvxpylayers"]
+    header = ["µs", "time over that by hand", "× cvxpylayers", "90% gradient gap to the closed form", "to cvxpylayers"]
     table("128 lasso hypergradients", header, [row])
     growth("A linear SVM, by samples", support_vectors, jnp.array(100.0), (2000, 20_000))
     return [Speedup("lasso hypergradient", "diffcp", row[2])]
