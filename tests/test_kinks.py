@@ -10,6 +10,8 @@ from jax.numpy.linalg import norm
 
 import ipmjax
 from ipmjax import minimize
+from ipmjax._analysis.kinks.graph import Graph
+from ipmjax._analysis.kinks.lifted import evaluate
 from ipmjax._frontends.minimize import state_problem
 from ipmjax._problems.lifted import Limits, lift
 from tests.helpers import close, differences, squared, with_jacobian
@@ -77,6 +79,12 @@ def lifted(f, **rows):
         (lambda x: jnp.minimum(jnp.abs(x), 1).sum(), (0, 1, False)),
         (lambda x: jnp.sum(jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))), (0, 2, False)),
         (lambda x: jax.lax.fori_loop(0, 2, lambda _, v: jnp.abs(v) - 1, x).sum(), (0, 1, False)),
+        (lambda x: jax.lax.map(lambda v: 2 * jnp.abs(v), x).sum(), (3, 0, True)),
+        (lambda x: jax.lax.fori_loop(0, 3, lambda k, total: total + jnp.abs(x[k]), 0.0), (3, 0, True)),
+        (lambda x: jax.lax.fori_loop(0, 3, lambda k, total: jnp.abs(x[k]) - total, 0.0), (0, 1, False)),
+        (lambda x: jnp.where(x > 0, x, -x).sum(), (0, 1, False)),
+        (lambda x: jnp.sort(x)[1], (0, 1, False)),
+        (lambda x: jnp.where(P > 0, x, -x).sum() + jax.nn.elu(x).sum() + jnp.sort(P) @ x, (0, 0, False)),
         (lambda x: jax.nn.logsumexp(x) + jax.nn.softplus(x).sum() + jax.nn.softmax(x)[0], (0, 0, False)),
         (lambda x: squared(jax.nn.relu(x)) + jnp.sqrt(x @ x + 1e-3), (0, 0, False)),
     ],
@@ -150,6 +158,52 @@ def test_a_norm_in_a_loop_has_a_derivative_at_zero():
     rollout = lambda u: jax.lax.scan(lambda v, push: (v + push - v * norm(v) / 4, None), jnp.zeros(2), u)[0]
     sol = minimize(lambda u: squared(rollout(u) - 1) + 1e-9 * squared(u), jnp.zeros((3, 2)))
     close(rollout(sol.x), [1, 1], 1e-4)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_a_split_loop_computes_the_same(reverse):
+    def advance(carry, item):
+        state, cost, peak, copy, kept = carry
+        moved = jnp.sin(state) + jnp.maximum(item, 0)
+        carry = moved, jnp.abs(moved).sum() + cost - norm(state), jnp.maximum(peak, item.sum()), state, kept
+        return carry, (jnp.abs(item - copy), peak, 1.0)
+
+    def rollout(first, items):
+        return jax.tree.leaves(jax.lax.scan(advance, (first, 1.0, first[0], first, first), items, reverse=reverse))
+
+    inputs = jnp.asarray(P), jnp.asarray(np.random.default_rng(0).normal(size=(5, 3)))
+    graph = Graph(jax.make_jaxpr(rollout)(*inputs), [True, True])
+    assert [kink.shape for kink in graph.kinks] == [(5, 3), (5,), (5, 3)]
+    for found, expected in zip(jax.jit(lambda *a: evaluate(graph, a).outputs)(*inputs), rollout(*inputs), strict=True):
+        close(found, expected, 1e-12)
+
+
+def test_a_kink_that_feeds_a_loop_is_named_at_its_own_line():
+    floor = lambda value: jnp.maximum(value, 0)
+    f = lambda x: jax.lax.scan(lambda v, u: (floor(v + u), jnp.abs(u)), 0.0, x)
+    sol = jax.eval_shape(lambda: minimize(lambda x: f(x)[0] + f(x)[1].sum(), jnp.zeros(3)))
+    assert len(sol.kinks) == 1 and f"`max` at {__file__}:{floor.__code__.co_firstlineno}" in sol.kinks[0]
+
+
+@pytest.mark.slow
+def test_a_rollout_with_a_fuel_cost(tol):
+    def cost(pushes, price):
+        def advance(carry, push):
+            position = 0.9 * carry[0] + push
+            return (position, carry[1] + (position - 1) ** 2 + price * jnp.abs(push)), None
+
+        return jax.lax.scan(advance, (0.0, 0.0), pushes)[0][1]
+
+    def theirs(price):
+        pushes, response = cp.Variable(8), np.tril(0.9 ** np.subtract.outer(range(8), range(8)))
+        objective = cp.sum_squares(response @ pushes - 1) + float(price) * cp.norm1(pushes)
+        cp.Problem(cp.Minimize(objective), [pushes <= 0.5]).solve("SCS", eps=1e-11)
+        return pushes.value
+
+    slope, sol = with_jacobian(lambda price: minimize(cost, jnp.zeros(8), price, bounds=(None, 0.5)), jax.jacrev)(0.7)
+    assert sol.success and (np.abs(sol.x) < tol).any()
+    close(sol.x, theirs(0.7), max(1e-5, tol))
+    close(slope, differences(theirs, 0.7, 1e-4), 1e-3)
 
 
 @pytest.mark.slow

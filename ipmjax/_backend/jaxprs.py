@@ -95,6 +95,11 @@ def is_standard(program: Any) -> bool:
     return all(equation.primitive.name in unstable.standard_primitives() for equation in all_equations(program))
 
 
+def is_from_jax(program: Any) -> bool:
+    """Whether it was traced from one of JAX's own functions."""
+    return "/jax/" in str(opened(program).debug_info.func_src_info).replace("\\", "/")
+
+
 def reached(program: Any, flags: Sequence[bool]) -> list[bool]:
     """Which outputs may depend on the flagged inputs."""
     jaxpr = opened(program)

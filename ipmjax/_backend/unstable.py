@@ -95,6 +95,11 @@ def source_line(equation: Any) -> str:
     return source_info_util.summarize(equation.source_info)
 
 
+def written_at(equation: Any) -> Any:
+    """A context in which new operations get this one's `source_line`."""
+    return source_info_util.user_context(equation.source_info.traceback)
+
+
 def bind(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
     """Applies an equation's operation to other operands, with `changes` to its parameters."""
     primitive = equation.primitive

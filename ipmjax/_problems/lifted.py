@@ -16,6 +16,7 @@ from jax import Array
 from ipmjax._analysis.kinks.graph import Graph, Kink, may_have_kinks
 from ipmjax._analysis.kinks.lifted import evaluate, inner_graph
 from ipmjax._analysis.kinks.pressure import Lift, Pressure, choose_lifts, may_be_set
+from ipmjax._analysis.kinks.suspects import suspects
 from ipmjax._analysis.traced import Traced, map_traced, trace
 from ipmjax._backend.control import solver_settings
 from ipmjax._backend.jaxprs import all_equations, touches_state
@@ -76,6 +77,13 @@ def user_rows(written: Rows, lifted: Rows) -> np.ndarray:
 @solver_settings()
 def lift(problem: FunctionProblem, x: Array, origin: Any, limits: Limits) -> Lifted:
     """`origin` is the user's callables and arguments."""
+    lifted = _lift(problem, x, origin, limits)
+    programs = problem.objective.program.jaxpr, problem.constraints.program.jaxpr
+    others = [name for each in programs for name in suspects(each, np.arange(len(each.invars)) == 0)]
+    return lifted._replace(stubborn=tuple(dict.fromkeys([*lifted.stubborn, *others])))
+
+
+def _lift(problem: FunctionProblem, x: Array, origin: Any, limits: Limits) -> Lifted:
     functions = problem.objective, problem.constraints
     stateful = any(
         touches_state(equation) for function in functions for equation in all_equations(function.program.jaxpr)
@@ -97,7 +105,7 @@ def lift(problem: FunctionProblem, x: Array, origin: Any, limits: Limits) -> Lif
     if 2 * lifting.count > limits.rows:
         lifting = _Lifting(problem, x, origin, graphs, choose(lambda kink: False))
     left = sorted((lift for lift in lifting.every if may_be_set(lift.left)), key=lambda lift: is_traced(lift.left))
-    stubborn = tuple(dict.fromkeys([*inner, *(lift.kink.description for lift in left)]))
+    stubborn = (*inner, *(lift.kink.description for lift in left))
     written = lifting.written()
     if not lifting.count and not left:
         return Lifted(written, None, stubborn)

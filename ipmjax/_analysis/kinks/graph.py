@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ipmjax._backend.jaxprs import MOVES, all_equations, is_inexact, opened
+from ipmjax._analysis.kinks.loops import split_scan
+from ipmjax._backend.jaxprs import MOVES, all_equations, is_from_jax, is_inexact, opened, with_inner_equations
 from ipmjax._backend.listing import Line, Listing
 from ipmjax._backend.unstable import bind, constant_value, is_traced, source_line
 
@@ -23,7 +24,11 @@ _SUMS = {"add", "reduce_sum", "cumsum", "convert_element_type", "mul", "div", "l
 
 
 def may_have_kinks(program: Any) -> bool:
-    return any(equation.primitive.name in KINKS for equation in all_equations(program))
+    return any(map(_may_be_a_kink, all_equations(program)))
+
+
+def _may_be_a_kink(equation: Any) -> bool:
+    return equation.primitive.name in KINKS and is_inexact(equation.outvars[0].aval)
 
 
 def _inlined(equation: Any) -> Any:
@@ -37,12 +42,10 @@ def _inlined(equation: Any) -> Any:
         return jax.make_jaxpr(lambda a, b: jnp.sqrt(a**2 + b**2))(*(atom.aval for atom in equation.invars))
     if name == "custom_jvp_call" and opened(body := settings["call_jaxpr"]).debug_info.func_name == "relu":
         inner = [each for each in all_equations(body) if each.primitive.name != "jit"]
-        return body if [each.primitive.name for each in inner] == ["max"] and "/jax/" in _file_of(body) else None
+        return body if [each.primitive.name for each in inner] == ["max"] and is_from_jax(body) else None
+    if name == "scan" and may_have_kinks(settings["jaxpr"]):
+        return split_scan(equation, _inlined, lambda inner: any(map(_may_be_a_kink, with_inner_equations(inner))))
     return settings["jaxpr"] if name == "jit" else None
-
-
-def _file_of(program: Any) -> str:
-    return str(opened(program).debug_info.func_src_info).replace("\\", "/")
 
 
 class Kink(NamedTuple):
