@@ -115,6 +115,7 @@ def test_a_domain_guarded_by_inequalities(tol):
     close(sol.x, jax.nn.softmax(-c), tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guard", [dict(bounds=(0, None)), dict(ineq=lambda plan: plan)])
 @pytest.mark.parametrize("start", [1 / 9, 1.0])
 def test_no_interior(guard, start, tol):
@@ -190,6 +191,7 @@ def test_the_other_front_ends_in_other_units(size, tol):
     close(jnp.array([*ratio.x, level.x, level.objective]) / size, [1, 2, 2, 4], tol)
 
 
+@pytest.mark.slow
 def test_huge_bounds_do_not_loosen_the_tolerance(tol):
     for sol in (
         solve_lp(COSTS, A=TOTALS, b=SUMS, lb=0, ub=1e10),

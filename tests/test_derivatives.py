@@ -72,6 +72,7 @@ def test_second_order_of_a_solution_that_is_linear_in_its_parameter(mode):
     close(jax.jit(mode(mode(lambda p: minimize(lambda x, p: (x - p) ** 2, 0.0, p).x)))(2.0), 0)
 
 
+@pytest.mark.slow
 def test_third_order():
     close(jax.jit(jax.jacfwd(jax.grad(jax.grad(root))))(4.0), 3 / 8 * 4**-2.5)
 
@@ -126,6 +127,7 @@ def test_module_parameters_and_closed_over_integers():
     close(gradient.table, [[0, 0], [1, 0]])
 
 
+@pytest.mark.slow
 def test_gradient_memory_does_not_grow_with_the_step_limit():
     def memory(max_steps):
         gradient = jax.jit(jax.grad(lambda p: hs71(p, max_steps=max_steps).x.sum()))
@@ -189,6 +191,7 @@ def test_nearly_parallel_active_inequalities_are_not_damped():
         close(jacobian * np.array([[1], [angle]]), [[0.5, 0.5], [0.5, -0.5]], 1e-5)
 
 
+@pytest.mark.slow
 def test_moving_one_of_two_equal_constraints_stays_moderate():
     solve = lambda b: solve_qp(np.eye(2), [0, 0], A=[[1, 1], [1, 1]], b=b)
     forward, backward = (with_jacobian(solve, mode)(jnp.ones(2))[0] for mode in MODES)
@@ -226,6 +229,7 @@ def test_a_nan_cotangent_is_not_hidden():
     assert np.isnan(jax.jit(jax.grad(lambda p, weight: weight * root(p)))(4.0, np.nan))
 
 
+@pytest.mark.slow
 def test_inaccurate_keeps_its_derivatives():
     one_short = int(hs71(jnp.array([25.0, 40.0])).steps) - 1
     jacobian, sol = with_jacobian(lambda p: hs71(p, max_steps=one_short))(jnp.array([25.0, 40.0]))
@@ -265,6 +269,7 @@ def test_smoothing_to_second_order_in_minimize():
     close(both(solve), both(central))
 
 
+@pytest.mark.slow
 def test_smoothing_without_an_interior_is_still_finite():
     solve = lambda q: solve_qp(np.eye(2), q, [[1, 0], [-1, 0], [0, 0]], [0, 0, 0], smoothing=0.1)
     jacobian, sol = with_jacobian(solve)(jnp.ones(2))

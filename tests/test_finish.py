@@ -88,6 +88,7 @@ def test_a_warm_start_with_the_same_active_rows_takes_one_step(tol):
     np.testing.assert_allclose(warm.x, solve(1.001 * q).x, atol=tol / 10)
 
 
+@pytest.mark.slow
 def test_a_solve_that_converges_on_its_last_step_succeeds_without_the_finish():
     solve = lambda **options: ipmjax.minimize(lambda x: (x + 1) ** 2, 1.0, bounds=(0, None), **options)
     whole = solve(history=True)

@@ -22,6 +22,7 @@ def simplex_layer(weight):
     return Layer(Distance(jnp.asarray(weight, float)), [0.5, 0.5], eq=lambda x, p: x.sum() - 1, bounds=(0, 1))
 
 
+@pytest.mark.slow
 def test_training_moves_the_modules_and_nothing_else():
     inputs = np.random.default_rng(0).uniform(size=(32, 2))
     targets = jax.vmap(simplex_layer([[0.3, 0], [0, 0.8]]))(inputs)
@@ -54,6 +55,7 @@ def test_bounds_may_be_a_module():
         jax.jit(lambda radius: Layer(squared, 0.0, bounds=(0, radius))())(1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_qp_layer_is_solvable_whatever_its_weights(dtype):
     layer, rng = QPLayer(5, 12, 2, key=jax.random.key(0), dtype=dtype), np.random.default_rng(0)

@@ -134,6 +134,7 @@ def test_central_path_in_closed_form(method):
     close(jacobian[:, 0], jax.jacfwd(exact)(both))
 
 
+@pytest.mark.slow
 def test_the_barrier_error_falls_in_proportion_to_mu():
     mus = 10.0 ** -np.arange(2, 7)
     best = minimize(distance, [0, 0], tol=1e-12, **HALF_DISC)
@@ -161,6 +162,7 @@ def test_find_interior():
     close(sol.x[:2, 0], sol.x[:2, 1])
 
 
+@pytest.mark.slow
 def test_a_stalled_phase_one_does_not_claim_infeasibility():
     behind_a_wall = lambda x: jnp.where((x > 0) & (x < 1e6), jnp.nan, x - 1)
     assert find_interior(0.0, ineq=behind_a_wall).status == Status.STALLED

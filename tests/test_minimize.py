@@ -151,6 +151,7 @@ def test_infeasible(dtype):
         assert sol.status == Status.INFEASIBLE and finite(sol.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_runaway_multipliers_end_as_infeasible(dtype):
     """The product of four numbers whose squares sum to 40 is at most 100."""
@@ -208,6 +209,7 @@ def test_hs71_in_float32():
     close(gradient, exact_gradient, 1e-3)
 
 
+@pytest.mark.slow
 def test_warm_start_halves_the_steps():
     constants = hs71_constants(100)
     moved = constants * np.random.default_rng(1).choice([0.99, 1.01], constants.shape)
@@ -224,6 +226,7 @@ def test_a_failed_warm_start_is_ignored():
     assert sol.success and sol.steps == hs71(constants).steps
 
 
+@pytest.mark.slow
 def test_many_curved_rows_that_hold_do_not_cut_the_steps_short(tol):
     """Each step leaves every row a little below its slack. Their sum is no sign of infeasibility."""
     signal = np.sin(np.arange(200) / 20)

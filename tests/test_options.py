@@ -35,6 +35,7 @@ def test_throw():
         jax.block_until_ready(solve(jnp.array([1.0, -2.0])))
 
 
+@pytest.mark.slow
 def test_step_limit_and_messages():
     sol = jax.vmap(lambda p: hs71(p, max_steps=2))(np.array([CONSTANTS, CONSTANTS, [np.nan, 1]]))
     assert sol.steps.tolist() == [2, 2, 0] and not sol.success.any()

@@ -70,6 +70,7 @@ def test_linear_fractional_finds_the_best_vertex():
         close(slope + G.T @ duals.ineq + duals.eq - duals.lower + duals.upper, 0)
 
 
+@pytest.mark.slow
 def test_linear_fractional_failures():
     solve = lambda c, h: solve_linear_fractional([c, 0], 1, [1, 0], 1, [[0, 1], [0, -1]], [h, 0], lb=0)
     jacobian, sol = jax.vmap(with_jacobian(solve))(jnp.array([2.0, 0.5, 2]), jnp.array([1.0, 1, -1]))
@@ -92,6 +93,7 @@ def test_quasiconvex_ratio():
     close(slopes, [[0.25, 0.5], [0, 0], [0, 0]])
 
 
+@pytest.mark.slow
 def test_pareto_front_between_two_points():
     share = np.linspace(0, 1, 5)
     weights, ends = np.c_[1 - share, share], jnp.array([1.0, 2.0])

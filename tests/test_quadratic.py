@@ -207,6 +207,7 @@ def test_active_set_is_exact_and_refuses_singular_matrices():
     assert (sol.duals.ineq[2:][slack[2:] > 1e-9] == 0).all()
 
 
+@pytest.mark.slow
 def test_functions_can_go_to_the_convex_method():
     P, q, G, h, A, b = (a[0] for a in random_qps(1, 4, 8, 1))
     constraints = dict(ineq=lambda x: h - G @ x, eq=lambda x: b - A @ x)

@@ -115,6 +115,7 @@ def test_the_program_does_not_grow_with_the_problem():
     assert lines[1] <= 1.05 * lines[0]
 
 
+@pytest.mark.slow
 def test_new_indices_are_not_solved_with_an_old_pattern():
     def paired(partners):
         method = PredictorCorrector(linear_solver="sparse")
