@@ -33,6 +33,18 @@ def test_a_weight_of_either_sign_in_one_batch(tol):
     close(sol.objective[0], 0.295 + 1, tol)
 
 
+@pytest.mark.slow
+def test_masked_data_have_no_effect_whatever_they_hold(tol):
+    def median(data, seen):
+        return minimize(lambda x: jnp.where(seen, jnp.abs(x - data), 0).sum(), 0.0)
+
+    data = jnp.array([[1, 2, 7, hidden] for hidden in (0, -1e9, 1e30, jnp.inf, jnp.nan)])
+    slope, sol = jax.vmap(with_jacobian(median, jax.jacrev))(data, jnp.tile(jnp.arange(4) < 3, (5, 1)))
+    assert sol.success.all()
+    close(sol.x, np.full(5, 2), 10 * tol)
+    close(slope, np.tile([0, 1, 0, 0], (5, 1)), tol)
+
+
 @pytest.mark.parametrize(
     ("f", "rows", "expected"),
     [

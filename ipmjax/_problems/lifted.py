@@ -201,6 +201,6 @@ class _Lifting:
             first_variables=self._trace(first_variables, self.x),
             signs=jnp.asarray(signs),
             gaps=self._trace(gaps, self.point, self.enabled),
-            convex=convex if convex is not None and convex.degrees[0] <= 2 and convex.degrees[1] <= 1 else None,
+            convex=convex if convex is not None and convex.is_quadratic else None,
             is_convex=is_convex,
         )

@@ -58,7 +58,11 @@ def _replace(lift: Lift, variables: Array, enabled: Array | None, found: Evaluat
         rows, idle = jnp.concatenate([variables[:, None], candidates], axis=1), np.eye(1, candidates.shape[1] + 1)
     else:
         rows, idle = kink.sign * (variables[:, None] - candidates), np.full((1, 1), np.inf)
-    rows = rows if on is None else jnp.where(on[:, None], rows, idle.astype(rows.dtype))
+    if on is not None and enabled is None and not kink.is_norm:
+        # Added, so that a batch shares one Jacobian. A NaN in masked data leaves the solve to the form with `enabled`.
+        rows = rows + jnp.where(on[:, None], 0, idle.astype(rows.dtype))
+    elif on is not None:
+        rows = jnp.where(on[:, None], rows, idle.astype(rows.dtype))
     (found.cones if kink.is_norm else found.inequalities).append(rows)
     if on is not None:
         variables = jnp.where(on, variables, 0 if enabled is None else chosen(value))
