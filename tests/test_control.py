@@ -109,7 +109,7 @@ def test_quadrotor():
 
 @pytest.mark.slow
 def test_every_argument_at_once(tol):
-    horizon = 200 if tol < 1e-3 else 20  # in float32 the sparse solver sometimes stalls on this problem
+    horizon = 200 if tol < 1e-3 else 100  # float32 runs out of digits on a longer one
     solve = jax.jit(lambda reach, warm_start: every_argument(reach, horizon, warm_start=warm_start))
     reach = jnp.array(1.0)
     blank = jax.tree.map(
@@ -124,6 +124,16 @@ def test_every_argument_at_once(tol):
     assert shifted.x.parameters == sol.x.parameters and (shifted.duals.eq[:-1] == sol.duals.eq[1:]).all()
     again = solve(reach, sol)
     assert again.success and again.steps < sol.steps and solve(reach, shifted).success
+
+
+@pytest.mark.slow
+def test_a_long_horizon_takes_about_as_few_steps():
+    reaches = jnp.linspace(0.8, 1.2, 5)
+    short, long = (
+        jax.lax.map(functools.partial(every_argument, horizon=n, max_steps=60), reaches) for n in (200, 2000)
+    )
+    assert short.success.all() and long.success.all()
+    close(long.objective, short.objective, 1e-3)
 
 
 @pytest.mark.slow

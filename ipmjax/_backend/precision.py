@@ -50,6 +50,7 @@ NEWTON_ACCURACY = ByPrecision(1e-9, 1e-4)  # relative, at which refinement stops
 KRYLOV_ACCURACY = ByPrecision(1e-8, 1e-5)  # the same, for a derivative that has only Hessian-vector products
 CONVEX_ACCURACY = ByPrecision(1e-9, 1e-3)  # the same, for a factor that is regularised more
 SPARSE_CONVEX_ACCURACY = ByPrecision(1e-4, 1e-3)  # the same, where each further digit takes many Krylov passes
+SPARSE_NEWTON_ACCURACY = ByPrecision(1e-5, 1e-4)  # likewise, for a nonlinear step
 
 # The exact finish.
 SIGN_NOISE = ByPrecision(1e-8, 1e-4)  # a slack or multiplier this far below 0, beside its interior value, counts as 0
@@ -95,14 +96,16 @@ WITH_SCHUR_COMPLEMENT = Regularisation(
     pivot=ByPrecision(0.0, 0.0),
     jitter=ByPrecision(16, 4),
 )
-# In a fixed order, any pivot may be little but its regularisation, and only refinement removes that.
+# In a fixed order, any pivot may be little but its regularisation, and only refinement removes that. A variable
+# with no curvature adds 1 / pivot to its rows, so `equality * pivot` must reach eps to survive the rounding of that.
+# In float32 so much would stall refinement, and the jitter alone covers the rounding.
 WITH_STATIC_PIVOTS = Regularisation(
     exact_equalities=False,
-    equality=ByPrecision(1e-9, 3e-5),
+    equality=ByPrecision(1e-8, 3e-5),
     convex_equality=ByPrecision(3e-10, 3e-5),
     derivative_equality=ByPrecision(1e-9, 1e-4),
     proximal=ByPrecision(1e-11, 3e-5),
     convex_jitter=0,
-    pivot=ByPrecision(1e-9, 3e-5),
-    jitter=ByPrecision(1, 0),
+    pivot=ByPrecision(3e-8, 3e-5),
+    jitter=ByPrecision(1, 1),
 )

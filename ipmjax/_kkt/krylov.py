@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ipmjax._backend.control import while_loop
+from ipmjax._backend.control import when, while_loop
 from ipmjax._backend.linalg import positive_or
 from ipmjax._backend.precision import eps, rounding
 from ipmjax._kkt.matrices import Factor
@@ -30,6 +30,11 @@ class _Search(NamedTuple):
     images: Array  # orthonormal
     passes: Array
     idle_passes: Array  # since the error last halved
+
+
+def solve_step(system: System, factor: Factor, right: Step, accuracy: float) -> Step:
+    """For a method's step, whose rows are measured as in `System.size`."""
+    return solve_exactly(system, factor, right, Step(jnp.ones_like(right.primal), 1 / (1 + system.weights)), accuracy)
 
 
 def solve_exactly(system: System, factor: Factor, right: Step, units: Step, accuracy: float = 0) -> Step:
@@ -84,6 +89,11 @@ def solve_exactly(system: System, factor: Factor, right: Step, units: Step, accu
 
     unfinished, zero = lambda state: (jnp.linalg.norm(state[1]) > goal) & (state[2] < _PLAIN_PASSES), jnp.int32(0)
     point, residual, _ = while_loop(unfinished, refine, (jnp.zeros_like(target), target, zero))
-    table = jnp.zeros((_MEMORY, len(target)), target.dtype)
-    initial = _Search(point, jnp.linalg.norm(residual), point, residual, table, table, zero, zero)
-    return part(size * while_loop(searching, search, initial).best)
+    error = jnp.linalg.norm(residual)
+
+    def search_from(point: Array) -> Array:
+        table = jnp.zeros((_MEMORY, len(target)), target.dtype)
+        return while_loop(searching, search, _Search(point, error, point, residual, table, table, zero, zero)).best
+
+    # Clearing the tables of a large problem costs as much as a pass.
+    return part(size * when(error > floor(point), search_from, point))

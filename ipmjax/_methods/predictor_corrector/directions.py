@@ -11,7 +11,7 @@ from ipmjax._backend.linalg import largest
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.equilibrated import Equilibrated
 from ipmjax._iteration.line_search import boundary_length, curved_fraction
-from ipmjax._kkt.krylov import solve_exactly
+from ipmjax._kkt.krylov import solve_step
 from ipmjax._kkt.system import Step
 from ipmjax._methods.predictor_corrector.factors import RETRY_GROWTH, factorise, regularised, worth_retrying
 from ipmjax._methods.predictor_corrector.state import Direction, State, mean_gap
@@ -117,9 +117,8 @@ class Newton:
         if system.jacobian.general.regularisation.exact_equalities and not needs.exact_steps:
             return system.solve(self.factor, right, precision.CONVEX_ACCURACY(right.primal))
         # Static pivots leave more error than plain refinement can remove, above all where a cone spreads the weights.
-        units = Step(jnp.ones_like(right.primal), 1 / (1 + system.weights))
         accuracy = 0 if needs.centring else precision.SPARSE_CONVEX_ACCURACY(right.primal)
-        return solve_exactly(system, self.factor, right, units, accuracy)
+        return solve_step(system, self.factor, right, accuracy)
 
     def _corrector_aim(self, predictor: Direction) -> _Aim:
         """Mehrotra's choice: the shorter the predictor's step, the more the corrector centres."""

@@ -10,6 +10,7 @@ from ipmjax._backend.precision import eps
 from ipmjax._iteration.accuracy import Scales
 from ipmjax._iteration.scaled import Scaled
 from ipmjax._kkt.inertia import convexify, negative_curvature
+from ipmjax._kkt.krylov import solve_step
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._kkt.system import Step
 from ipmjax._methods.primal_dual.state import Direction, State, StepLimits, Subproblem
@@ -43,7 +44,7 @@ class Newton(Subproblem):
         """Newton's step on the barrier problem, or if `state.probing` a step along negative curvature."""
         target = state.slack - state.mu * self.scaling.dual_inverse() + correction
         right = self._right_side(state, target)
-        step = self.system.solve(self.factor, right, precision.NEWTON_ACCURACY(state.mu))
+        step = self._refined(right)
         escape, curvature = self._escape(state, downhill=right.primal)
         step = select(state.probing, escape, step)
         slack_step, dual_step = self._slack_and_dual(step, jnp.where(state.probing, 0, target))
@@ -89,6 +90,11 @@ class Newton(Subproblem):
         stationarity = jnp.where(state.restoring, 0, state.model.gradient) - pull
         bottom = self.scaling.frames.rotate(-self.violation(state) - target)
         return Step(jnp.where(self.scaled.free, -stationarity, 0), bottom)
+
+    def _refined(self, right: Step) -> Step:
+        if self.system.jacobian.general.regularisation.exact_equalities:
+            return self.system.solve(self.factor, right, precision.NEWTON_ACCURACY(right.primal))
+        return solve_step(self.system, self.factor, right, precision.SPARSE_NEWTON_ACCURACY(right.primal))
 
     def _cancelling(self, excess: Array) -> Step:
         """The step that takes `excess` out of the rows, and leaves stationarity as it is."""
