@@ -51,6 +51,39 @@ def test_both_solvers_agree_on_networks(tol):
     trees_close(solve("sparse"), solve("dense"), 30 * tol)
 
 
+def power_flow(loads, admittances, prices, limit):
+    """A ring with chords, and a generator at every fifth node. At the start no line carries anything."""
+    n = len(loads)
+    near, far = np.r_[0:n, 0:n:4], np.r_[1 : n + 1, 17 : n + 17 : 4] % n
+    across = lambda values: values[near] - values[far]
+    flow = lambda x: admittances * x["voltage"][near] * x["voltage"][far] * jnp.sin(across(x["angle"]))
+    net = lambda load, supply, flow: (-load).at[::5].add(supply).at[near].add(-flow).at[far].add(flow)
+    return minimize(
+        lambda x: prices @ x["supply"],
+        dict(angle=jnp.zeros(n), voltage=jnp.ones(n), supply=jnp.ones(n // 5), reactive=jnp.zeros(n // 5)),
+        eq=lambda x: [
+            net(loads, x["supply"], flow(x)),
+            net(loads / 3, x["reactive"], admittances * across(x["voltage"])),
+            x["angle"][0],
+        ],
+        ineq=lambda x: limit(flow(x)),
+        bounds=(
+            dict(angle=None, voltage=0.9, supply=0, reactive=-5),
+            dict(angle=None, voltage=1.1, supply=12, reactive=5),
+        ),
+    )
+
+
+@pytest.mark.slow
+def test_limits_on_squares_with_no_slope_at_the_start():
+    rng = np.random.default_rng(0)
+    data = rng.uniform(0.5, 1.5, (6, 400)), 10 ** rng.uniform(1, 3.5, (6, 500)), rng.uniform(1, 3, (6, 80))
+    solve = lambda limit: jax.jit(lambda data: jax.lax.map(lambda one: power_flow(*one, limit), data))(data)
+    on_squares, on_sides = solve(lambda flow: 25 - flow**2), solve(lambda flow: [5 - flow, 5 + flow])
+    assert on_squares.success.all() and on_sides.success.all() and on_squares.steps.max() <= 50
+    close(on_squares.objective / on_sides.objective, 1, 1e-6)
+
+
 @pytest.mark.slow
 def test_both_solvers_agree_on_random_qps(tol):
     rng, n = np.random.default_rng(0), 30

@@ -19,6 +19,10 @@ from ipmjax._kkt.system import System
 from ipmjax._problems.problem import Point
 from ipmjax._problems.rescaled import RescaledProblem
 
+# An inequality's value, over the size of its derivatives. A limit on a square has almost no slope near 0, and scaled by
+# that alone it would outweigh all other rows in the line search.
+_MOST_ROOM = 30
+
 
 class DerivativeSizes(NamedTuple):
     """The sizes that the derivatives are given at the start, where mu is 0.1."""
@@ -61,6 +65,8 @@ class Scaled:
 
         pooled = lambda sizes: self.cones.pool(jnp.max, rows.extend(sizes, *[jnp.ones_like(x)] * 2))
         row_size = pooled(jnp.fmax(raw.jacobian.general.row_sizes(), row_curvature))
+        room = jnp.where(rows.mask(rows.ineq) & (row_size > 0), finite_or_zero(raw.values), 0)
+        row_size = jnp.maximum(row_size, room / _MOST_ROOM)
         row_size = positive_or(row_size, positive_or(self.cones.pool(jnp.max, jnp.abs(raw.values)), 1))
         self.row_scale = jnp.where(self.on, jnp.where(rows.mask(rows.bounds), 1, sizes.rows / row_size), 0)
 
