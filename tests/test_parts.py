@@ -24,7 +24,7 @@ from ipmjax._iteration.verdict import measure, verdict
 from ipmjax._kkt.conjugate_gradients import conjugate_gradients
 from ipmjax._kkt.dense import Dense
 from ipmjax._kkt.inertia import convexify
-from ipmjax._kkt.krylov import solve_exactly
+from ipmjax._kkt.krylov import solve_exactly, solve_step
 from ipmjax._kkt.low_rank import CompactBFGS, Diagonal
 from ipmjax._kkt.matrices import Jacobian
 from ipmjax._kkt.stagewise import StageHessian, StageJacobian
@@ -202,6 +202,15 @@ def test_a_kkt_solver_agrees_with_a_dense_solve(kind, solver, draw):
     n, size = len(system.diagonal), len(system.diagonal) + len(system.weights)
     matrix, right = jax.jit(jax.vmap(lambda v: system.apply(Step.of(v, n)).joined))(jnp.eye(size)).T, draw(size)
     close(jax.jit(SOLVERS[solver])(system, Step.of(right, n)).joined, np.linalg.solve(matrix, right))
+
+
+def test_the_search_can_use_a_factor_with_one_pivot_far_too_small(draw):
+    curvature, row, right = 1 + draw(6) ** 2, draw(1, 6).at[0, 0].set(0), draw(7)
+    jacobian = Jacobian(Dense(row), Rows(6, 1))
+    system = System(Dense(jnp.diag(curvature)), jacobian, jnp.zeros(6), jnp.zeros(1), jnp.full(1, 1e-2))
+    wrong = system._replace(hessian=Dense(jnp.diag(curvature.at[0].multiply(1e-6))))
+    step = jax.jit(lambda: solve_step(system, wrong.factor(jnp.array(1e-15)), Step.of(right, 6), 1e-9))()
+    close(system.apply(step).joined, right)
 
 
 def test_the_shift_answers_only_curvature_along_the_constraints():

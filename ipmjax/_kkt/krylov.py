@@ -9,13 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ipmjax._backend.control import when, while_loop
+from ipmjax._backend.control import select, when, while_loop
 from ipmjax._backend.linalg import positive_or
 from ipmjax._backend.precision import eps, rounding
 from ipmjax._kkt.matrices import Factor
 from ipmjax._kkt.system import Step, System
 
 _PLAIN_PASSES = 3  # of plain refinement, which is cheaper and often enough
+_DIVERGENCE = 10  # the residual's growth in one such pass. Less can be rounding, beside a step that improved
 _MEMORY = 12
 _RESTARTS = 3
 _PATIENCE = 4  # passes without progress, after which a solve that need not be exact is left as it is
@@ -77,7 +78,10 @@ def solve_exactly(system: System, factor: Factor, right: Step, units: Step, accu
 
     def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         point = state[0] + estimate(state[1])
-        return point, target - apply(point), state[2] + 1
+        residual = target - apply(point)
+        # A factor that is wrong in a few directions makes plain passes diverge, though the search can use it.
+        diverging = (state[2] > 0) & (jnp.linalg.norm(residual) > _DIVERGENCE * jnp.linalg.norm(state[1]))
+        return select(diverging, (*state[:2], jnp.int32(_PLAIN_PASSES)), (point, residual, state[2] + 1))
 
     def floor(point: Array) -> Array:
         """The residual that rounding alone leaves."""
