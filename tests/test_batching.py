@@ -126,15 +126,15 @@ def test_every_member_is_computed_whatever_the_batch(shape):
     close(solve(targets, jnp.ones(())), np.sqrt(targets), 1e-8)
 
 
-@pytest.mark.parametrize("part", ["lane_count", "in_lanes"])
+@pytest.mark.parametrize("part", ["lane_count", "in_lanes", "regrouped"])
 def test_broken_lanes_fall_back_to_vmap(part, monkeypatch):
     monkeypatch.setattr(chunks, part, lambda *_: jax.a_name_that_a_later_release_dropped)
-    roots = lambda: jax.vmap(chunked(lambda value, _: jnp.sqrt(value), 16), (0, None))(jnp.arange(40.0), None)
+    roots = lambda: jax.vmap(chunked(lambda value, _: jnp.sqrt(value), 16), (0, None))(jnp.arange(140.0), None)
     with pytest.warns(RuntimeWarning, match="plain vmap.*IPMJAX_LANES=0"):
-        close(roots(), np.sqrt(np.arange(40)))
+        close(roots(), np.sqrt(np.arange(140)))
     monkeypatch.setenv("IPMJAX_LANES", "0")
     with warnings.catch_warnings(action="error"):
-        close(roots(), np.sqrt(np.arange(40)))
+        close(roots(), np.sqrt(np.arange(140)))
 
 
 def test_a_solve_in_lanes_is_the_solve_alone():
@@ -155,7 +155,7 @@ def test_slow_members_of_a_large_batch_end_as_they_do_alone(chunks_setting, monk
     constants = hs71_constants(520)
     constants[[3, 519]] = [700, 40]
     solve = jax.jit(jax.vmap(hs71)).lower(constants)
-    narrow = "<16xi32>" if chunks_setting == "1" and fuses_loops() else "<8xi32>"
+    narrow = "<4xi32>" if chunks_setting == "1" and fuses_loops() else "<8xi32>"
     assert any(narrow in line for line in solve.as_text().splitlines() if "stablehlo.while" in line)
     batch, alone = solve.compile()(constants), jax.jit(hs71)
     assert batch.status[3] == batch.status[519] == ipmjax.Status.INFEASIBLE and batch.success.sum() == 518

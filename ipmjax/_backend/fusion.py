@@ -40,9 +40,18 @@ def plain_reduce(name: str, array: Array, axes: tuple[int, ...]) -> Array:
 
 def stored(array: Array) -> Array:
     """Computed once, by a kernel of its own, and not again in every kernel that reads it."""
+    return _ipmjax_stored(array)
+
+
+@jax.jit
+def _ipmjax_stored(array: Array) -> Array:
     if jax.__version_info__ < (0, 12):  # its XLA fuses across a barrier, but not across a call
         return with_hints(_identity(array), inlineable="false")
     return lax.optimization_barrier(array)
+
+
+def is_stored(equation: Any) -> bool:
+    return equation.primitive.name == "jit" and equation.params["name"] == "_ipmjax_stored"
 
 
 def in_one_kernel(function: Callable[[], T]) -> T:

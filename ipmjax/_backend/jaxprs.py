@@ -11,6 +11,14 @@ from ipmjax._backend.unstable import is_array_type, is_literal
 # Operations that only rearrange the entries of their operands.
 MOVES = {"broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "slice", "concatenate", "stack",
          "unstack", "split", "pad", "tile"}  # fmt: skip
+ELEMENTWISE = {
+    "abs", "add", "add_any", "and", "cbrt", "convert_element_type", "cos", "div", "eq", "exp", "ge", "gt",
+    "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or",
+    "pow", "rsqrt", "select_n", "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tanh",
+}  # fmt: skip
+REDUCTIONS = {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
+# Operations whose settings are plain values, so that two alike are the same.
+SIMPLE = MOVES | ELEMENTWISE | REDUCTIONS | {"dot_general", "iota", "optimization_barrier", "reduce_prod"}
 # Operations that are linear in each of their other operands, and the positions of their indices.
 INDEX_OPERANDS = {
     **dict.fromkeys(

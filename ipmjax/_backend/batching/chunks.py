@@ -3,6 +3,7 @@
 A chunk stays in cache and stops at its own slowest member. Accelerators get the whole batch at once.
 """
 
+import functools
 import os
 from collections.abc import Callable
 from typing import Any
@@ -15,11 +16,13 @@ from ipmjax._backend.batching.compaction import LEAST_BATCH, compacting_vmap, is
 from ipmjax._backend.batching.deferred import deferred, stacked
 from ipmjax._backend.batching.lanes import REGISTER, in_lanes, lane_count, lanes_allowed, or_plain_vmap
 from ipmjax._backend.control import scan, solver_settings
-from ipmjax._backend.fusion import targets_cpu
+from ipmjax._backend.fusion import fuses_loops, targets_cpu
 from ipmjax._backend.jaxprs import all_equations, is_standard
+from ipmjax._backend.kernels.regroup import regrouped
 
 _CHUNK_ENTRIES = 8192
 _LARGEST_CHUNK = 128
+_MANY = 128  # members, which repay the half millisecond that regrouped kernels add to each call
 
 
 def chunk_size(entries: int) -> int:
@@ -74,10 +77,14 @@ class _Batch:
             self.plain = not self.program.effects
         self.has_long_loop = self.plain and any(map(is_long_loop, all_equations(self.program)))
         self.compact = self.has_long_loop and count >= LEAST_BATCH and jax.sharding.get_abstract_mesh().empty
+        many = self.plain and count >= _MANY and targets_cpu() and lanes_allowed()
+        self.large = (self.has_long_loop and many) if fuses_loops() else self.compact
         self.lanes = 0
         if self.plain and count >= REGISTER and lanes_allowed():
             with or_plain_vmap():
-                self.lanes = lane_count(self.program, lanes, self.compact)
+                self.lanes = lane_count(self.program, lanes, self.large)
+        # The others are bare LAPACK calls and the like, which gain nothing and may be differentiated.
+        self.regroups = many and (self.has_long_loop or self.lanes > 0)
 
     def run(self, *arguments: Any) -> Any:
         on_cpu, elsewhere = self._gathered if self.sharded else self._in_chunks, self._at_once
@@ -112,12 +119,16 @@ class _Batch:
         chunks = -(-count // (self.lanes or self.size))
         size = -(-count // chunks)
         if self.lanes and chunks > 1:
-            size = -(-size // REGISTER) * REGISTER
+            size = min(self.lanes, -(-size // REGISTER) * REGISTER)
 
         @jax.jit  # so that it is traced once
         def solve_chunk(arguments: Any, first: Array) -> Any:
             cut = lambda leaf, axis: leaf if axis is None else lax.dynamic_slice_in_dim(leaf, first, size)
-            return self._together(jax.tree.map(cut, arguments, self.axes), size)
+            members = jax.tree.map(cut, arguments, self.axes)
+            if self.regroups:
+                with or_plain_vmap():
+                    return regrouped(functools.partial(self._together, size=size))(members)
+            return self._together(members, size)
 
         def store(results: Any, first: Array) -> tuple[Any, None]:
             put = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0)
@@ -132,7 +143,7 @@ class _Batch:
     def _together(self, members: Any, size: int) -> Any:
         if self.lanes:
             with or_plain_vmap():
-                return self._call(in_lanes(self.program, self.flags, size, self.compact), members)
+                return self._call(in_lanes(self.program, self.flags, size, self.large), members)
         if size > 1:
             return jax.vmap(self.function, in_axes=self.axes)(*members)
         return jax.tree.map(lambda leaf: leaf[None], self.function(*self._first(members)))

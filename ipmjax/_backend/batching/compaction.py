@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ipmjax._backend.batching.rules import SIMPLE, Value
+from ipmjax._backend.batching.rules import Value
 from ipmjax._backend.fusion import is_one_kernel
-from ipmjax._backend.jaxprs import all_equations, called_program
+from ipmjax._backend.jaxprs import SIMPLE, all_equations, called_program
 from ipmjax._backend.listing import Listing
 from ipmjax._backend.unstable import bind, evaluate_closed
 

@@ -23,9 +23,9 @@ from ipmjax._backend.fusion import fuses_loops, in_one_kernel, is_one_kernel, st
 from ipmjax._backend.jaxprs import all_equations, called_program, is_standard, reached, scan_counts
 from ipmjax._backend.unstable import HINT, bind
 
-REGISTER = 8  # lanes come in multiples of this
+REGISTER = 8  # outside a fused loop, lanes come in multiples of this
 _MOST_LANES = 104
-_FUSED_LANES = 16  # a fused loop has no launches to share, and fewer members wait less for the slowest
+_FUSED_LANES = 4  # a fused loop has no launches to share. With 8 to 32, LLVM unrolls the lanes into scalar code
 _LANE_ENTRIES = 32768
 _LARGEST_ARRAY = 1024
 _LONGEST_MATRIX_SUM = 64
@@ -42,7 +42,7 @@ def lanes_allowed() -> bool:
 
 @contextlib.contextmanager
 def or_plain_vmap() -> Iterator[None]:
-    """Lanes read JAX's programs, whose form a later release may change."""
+    """Lanes and regrouping read JAX's programs, whose form a later release may change."""
     try:
         yield
     except Exception as error:

@@ -11,22 +11,15 @@ import numpy as np
 from jax import Array, lax
 
 from ipmjax._backend.fusion import REDUCERS, SHORT_SUM, plain_reduce, stored
+from ipmjax._backend.jaxprs import ELEMENTWISE
 from ipmjax._backend.unstable import bind
 
-_ELEMENTWISE = {
-    "abs", "add", "add_any", "and", "cbrt", "convert_element_type", "cos", "div", "eq", "exp", "ge", "gt",
-    "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or",
-    "pow", "rsqrt", "select_n", "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tanh",
-}  # fmt: skip
 # These count their axes from the front, so one more at the back changes nothing.
 _FRONT_AXES = {
     "concatenate", "optimization_barrier", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod",
     "reduce_sum", "rev", "split", "squeeze", "stack", "unstack",
 }  # fmt: skip
 _LIGHT_PRODUCT = 256  # multiplications for each member
-SIMPLE = (
-    _ELEMENTWISE | _FRONT_AXES | {"broadcast_in_dim", "dot_general", "iota", "pad", "reshape", "slice", "transpose"}
-)
 
 
 class Value(NamedTuple):
@@ -50,7 +43,7 @@ def apply(equation: Any, values: Sequence[Value], size: int) -> list[Array]:
     name, settings = equation.primitive.name, equation.params
     first, shape = values[0].array, equation.outvars[0].aval.shape
     rest_shared = not any(value.batched for value in values[1:])
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE:
         scalar = lambda value: not (value.batched or np.ndim(value.array) or name in ("select_n", "add_any"))
         return bind(equation, *(value.array if scalar(value) else value.spread(size, shape) for value in values))
     if name in REDUCERS and jnp.issubdtype(first.dtype, jnp.floating):

@@ -1,0 +1,1 @@
+"""Regroups a program's small operations into fewer kernels on CPU."""
