@@ -330,6 +330,7 @@ def test_the_last_check_withdraws_claims_that_the_functions_do_not_bear_out():
         Status.STALLED,
     ]
     assert checked(Status.INFEASIBLE, 1.0) == Status.STALLED and checked(Status.INFEASIBLE, 0.0) == Status.INFEASIBLE
+    assert checked(Status.UNBOUNDED, 0.0) == Status.STALLED and checked(Status.UNBOUNDED, 1.0) == Status.UNBOUNDED
     within_rounding = Ray(jnp.ones(1), jnp.ones(2))
     assert (
         checked(Status.INFEASIBLE, 0.0, within_rounding)

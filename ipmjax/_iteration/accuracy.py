@@ -15,6 +15,7 @@ from ipmjax._cones.product import Cones
 from ipmjax._kkt.matrices import Hessian, Jacobian
 
 _WEAKEST_TERM = 1e-10  # a term this far below the largest one is not resolved further
+_MOST_PROMISE = 0.05  # of the objective's fall: what an excused slope may add as each variable moves by its size
 
 
 class Scales(NamedTuple):
@@ -66,6 +67,15 @@ def local_scales(
     # Curvature may overstate it: a heavy penalty on a sum of variables gives each of them a large one.
     objective = jnp.clip(largest(sizes * gradient), precision.FLATTEST_DIRECTION(x) * weakest, weakest)
     return Scales(sizes, jnp.where(jnp.isfinite(objective), jnp.maximum(objective, precision.SMALLEST_OBJECTIVE(x)), 1))
+
+
+def sliding_error(stationarity: Array, gradient: Array, sizes: Array, fall: Array, tol: Array) -> Array:
+    """Far down an endless valley, the steep walls excuse the whole slope. Yet that promises as large a fall again.
+
+    `fall` is how much the objective has changed, plus its first scale. The error is 0, or too large for any status.
+    """
+    beyond_tol = jnp.abs(stationarity) * sizes - tol * jnp.maximum(jnp.abs(gradient) * sizes, fall)
+    return (jnp.sum(jnp.maximum(beyond_tol, 0)) > _MOST_PROMISE * fall) / tol
 
 
 def row_compliance(jacobian: Jacobian, hessian: Hessian, gradient: Array, scales: Scales) -> Array:

@@ -13,7 +13,7 @@ from ipmjax._backend import precision
 from ipmjax._backend.control import all_finite, repeat
 from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
 from ipmjax._backend.precision import eps, rounding
-from ipmjax._iteration.accuracy import Allowance, local_scales, pair_share
+from ipmjax._iteration.accuracy import Allowance, local_scales, pair_share, sliding_error
 from ipmjax._iteration.method import Answer, Request, first_status
 from ipmjax._kkt.matrices import ConstraintMatrix, ExplicitHessian, Jacobian
 from ipmjax._kkt.system import Step, System
@@ -196,6 +196,8 @@ class Equilibrated:
         gap_allowed += 2 * noise * jnp.abs(slack) @ jnp.abs(dual)  # in a curved cone these terms cancel
         gap_noise = noise * (jnp.abs(u) @ (jnp.abs(q) + jnp.abs(Pu)) + jnp.abs(dual) @ row_size)
         shortfall = jnp.abs(residual.dot(Step(u, dual))) / (10 * gap_allowed + gap_noise)
+        fall = jnp.abs(q @ u) + jnp.abs(Pu @ u) + 1
+        shortfall = jnp.maximum(shortfall, sliding_error(residual.primal, gradient, sizes, fall, tol))
         pairs = slack @ dual / (pair_share(q, cones) * gap_allowed)
         if self.request.mu is not None:
             mu = self.target_mu

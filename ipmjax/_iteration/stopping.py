@@ -8,7 +8,7 @@ from jax import Array
 from ipmjax._backend import precision
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps, rounding
-from ipmjax._iteration.accuracy import Allowance, Scales, local_scales, pair_share
+from ipmjax._iteration.accuracy import Allowance, Scales, local_scales, pair_share, sliding_error
 from ipmjax._iteration.scaled import Model, Scaled
 from ipmjax._kkt.matrices import Hessian
 
@@ -93,6 +93,8 @@ class Stopping:
         primal_allowed = self._rows_allowed(row_sizes, row_terms, short)
         stationarity = jnp.where(self.scaled.free, jnp.abs(model.gradient - model.jacobian.apply_transposed(dual)), 0)
         dual_allowed = self._gradient_allowed(model, Scales(sizes, scale), force, curvature, short, last.shift == 0)
+        fall = jnp.abs(self.scaled.first_model.objective - model.objective) + self.start.objective
+        sliding = sliding_error(stationarity, model.gradient, sizes, fall, self.tol)
         target = objective_weight * self.scaled.target_mu
         pair_allowed = self._pairs_allowed(scale, target, slack if self.slacks else self.cones.keep(row_terms), dual)
 
@@ -102,7 +104,7 @@ class Stopping:
         gain = -dual @ (violation + slack) - jnp.abs(dual) @ primal_allowed
         return Errors(
             primal=largest(primal / primal_allowed),
-            dual=largest(stationarity / dual_allowed),
+            dual=jnp.maximum(largest(stationarity / dual_allowed), sliding),
             complementarity=largest(self.off_centre(slack, dual, target)) / pair_allowed,
             primal_excess=jnp.maximum(
                 _VIOLATION_WEIGHT * jnp.max(primal - primal_allowed, initial=0), _GAIN_WEIGHT * gain
@@ -152,10 +154,12 @@ class Stopping:
         return jnp.any(jnp.abs(residual) > self.scaled.request.loose * allowed)
 
     def diverged(self, model: Model, stalled: Array | bool = False) -> Array:
+        """x has run away, and the objective has a slope that no bound stands in the way of."""
         limit = precision.DIVERGED(model.x)
         far = largest(model.x) > jnp.where(stalled, precision.DIVERGED_AND_STALLED(model.x), limit) * self.first_size
         low = model.objective < -(limit**2) * jnp.maximum(1, jnp.abs(self.scaled.first_model.objective))
-        # An exponential gets that low at a modest x, where a constraint may yet stop it.
         ahead = jnp.where(model.gradient < 0, self.scaled.upper, self.scaled.lower)
-        unopposed = largest(jnp.where(jnp.isfinite(ahead), model.gradient, 0)) < largest(model.gradient)
-        return far | (low & unopposed & (self.scaled.rows.general == 0))
+        open_slope = largest(jnp.where(jnp.isfinite(ahead), 0, model.gradient))
+        # An exponential gets that low at a modest x, where a constraint may yet stop it.
+        plunging = low & (open_slope == largest(model.gradient)) & (self.scaled.rows.general == 0)
+        return (far | plunging) & (open_slope > 0)

@@ -62,7 +62,8 @@ def verdict(
     claims = lambda status: claimed == int(status)
     error = jnp.maximum(progress.error, jnp.maximum(measured.primal_error, measured.dual_error))
     if ray is None:
-        infeasible, unbounded = (measured.residuals.primal > 0) & (measured.primal_error > 1), jnp.array(True)
+        violation = jnp.where(measured.residuals.primal > 0, measured.primal_error, 0)
+        infeasible, unbounded = violation > 1, violation <= request.loose
     else:
         ray, infeasible, unbounded = _check_ray(problem, activity, ray, measured.point.x)
     # What is found before the first step, such as crossed bounds, needs no proof.

@@ -8,8 +8,7 @@ from jax import Array
 from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
-from ipmjax._iteration.accuracy import Allowance
-from ipmjax._iteration.method import Request, first_status
+from ipmjax._iteration.method import RUNNING, Request, first_status
 from ipmjax._iteration.scaled import Scaled
 from ipmjax._iteration.stopping import Errors, LastStep, Stopping
 from ipmjax._kkt.inertia import shift_after
@@ -47,7 +46,10 @@ class Checkpoints(Subproblem):
         solved = converged(before, error, self._shown_convex(before, newton, direction), direction, trial)
         trapped = trapped_at_saddle(before, direction, trial)
         short_steps = jnp.where(is_short(trial, errors, loose), before.setbacks.short_steps + 1, 0)
-        restore = (needs_restoration(trial, errors, loose) | is_jammed(short_steps)) & ~before.probing
+        # A runaway shows nothing until its rows hold, so restoration takes it over and does not hand it back.
+        violated = self.stopping.clearly_violated(state.model.values - state.slack, allowance)
+        astray = self.stopping.diverged(state.model) & violated
+        restore = (needs_restoration(trial, errors, loose) | is_jammed(short_steps) | astray) & ~before.probing
         tiny = step_too_small(before.model.x, state.model.x)
         idle = no_progress(before, state, error, tiny, self.request)
         failed = ~trial.accepted & ~restore & ~before.probing
@@ -59,7 +61,7 @@ class Checkpoints(Subproblem):
         )
         state = state._replace(
             progress=state.progress.after_step(
-                status=self._status(state, allowance, error, solved, trapped | out_of_patience(setbacks)),
+                status=self._status(state, violated, error, solved, trapped | out_of_patience(setbacks)),
                 error=jnp.where(state.restoring | trapped, jnp.inf, error),
                 mu=before.mu / self.scaled.objective_scale,
                 length=trial.length,
@@ -80,7 +82,8 @@ class Checkpoints(Subproblem):
         state = self.barrier.after_step(state, errors, trial, exhausted)
         state = state._replace(mu=jnp.maximum(state.mu, mu_after_saddle(direction, trial)))
         state = state.with_filter_for(before.mu)
-        return self.rarely(restore | state.restoring, functools.partial(switch_phase, self), state)
+        may_switch = jnp.where(state.restoring, ~astray, restore) & (state.progress.status == RUNNING)
+        return self.rarely(may_switch, functools.partial(switch_phase, self), state)
 
     def _shown_convex(self, before: State, newton: Newton, direction: Direction) -> Array:
         """The step's Hessian needed no shift, and is from nearby or is the same everywhere."""
@@ -102,15 +105,13 @@ class Checkpoints(Subproblem):
             damping=state.model.jacobian.add_bounds(jnp.zeros_like(state.model.x), self.damping(state.mu), 1),
         )
 
-    def _status(self, state: State, allowance: Allowance, error: Array, solved: Array, stuck: Array) -> Array:
+    def _status(self, state: State, violated: Array, error: Array, solved: Array, stuck: Array) -> Array:
         """A minimum of the violation shows infeasibility, unless a feasible point has been seen."""
-        loose = self.request.loose
-        at_minimum = solved | (stuck & (error <= loose))
-        violated = self.stopping.clearly_violated(state.model.values - state.slack, allowance)
+        at_minimum = solved | (stuck & (error <= self.request.loose))
         return first_status(
             (solved & ~state.restoring, Status.SUCCESS),
             (state.restoring & at_minimum & violated & ~state.was_feasible, Status.INFEASIBLE),
-            (self.stopping.diverged(state.model, stuck), Status.UNBOUNDED),
+            (self.stopping.diverged(state.model, stuck) & ~violated, Status.UNBOUNDED),
             (solved | stuck, Status.STALLED),
         )
 

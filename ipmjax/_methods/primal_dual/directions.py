@@ -29,7 +29,8 @@ class Newton(Subproblem):
         self.scaling = self.cones.scaling(state.slack, state.dual)
         self.hessian = hessian
         weights = self.scaling.weights + self.elastic * state.restoration.penalty
-        scales = Scales(sizes, jnp.maximum(state.allowance.scales.objective, largest(sizes * model.gradient)))
+        slope = jnp.where(state.restoring, 0, largest(sizes * model.gradient))  # restoration drops the objective
+        scales = Scales(sizes, jnp.maximum(state.allowance.scales.objective, slope))
         system = scaled.system(self.hessian, model.jacobian.rotate(self.scaling.frames.rotate), weights, scales)
         damping = jnp.where(state.restoring & ~state.probing, _RESTORATION_DAMPING * jnp.sqrt(state.mu), 0)
         least_shift = jnp.maximum(state.least_shift, damping)
