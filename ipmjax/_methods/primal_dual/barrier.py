@@ -18,7 +18,6 @@ _CLOSENESS = 30  # kappa_epsilon: a barrier problem is solved once its error is 
 _EASY_CLOSENESS = 1000  # following the central path closely pays only where a problem has shown itself to be hard
 _LAST_LEVEL = 100  # a level within this factor of the least one that is needed is not worth a step of its own
 _MOST_LEAD = 100  # the factor by which a predictor may take mu below the residuals
-_LAG = 100  # a slack times its multiplier is far behind if it is this many mu
 _MOST_FALLS = 3  # of mu, after one step
 _LEAST_FRACTION = 0.99  # tau_min of equation (8)
 
@@ -41,13 +40,8 @@ class Monotone(Subproblem):
         new = self._limits(state, newton, corrected)
         longer = (new.primal >= limits.primal) & (new.primal * new.dual >= limits.primal * limits.dual)
         ordinary = ~state.probing & ~state.restoring & ~state.finishing & (state.setbacks.failed_searches == 0)
-        return state, *select(longer & ordinary & self._may_correct(state), (corrected, new), (direction, limits))
-
-    def _may_correct(self, state: State) -> Array | bool:
-        """Where a low barrier makes the corrector a risk, it is used only to bring the pairs down to mu."""
-        if not (least := precision.LEAST_CORRECTED_MU(state.mu)):
-            return True
-        return (state.mu > least) | (largest(self.cones.keep(state.slack * state.dual)) > _LAG * state.mu)
+        resolved = state.mu > precision.LEAST_CORRECTED_MU(state.mu)
+        return state, *select(longer & ordinary & resolved, (corrected, new), (direction, limits))
 
     def _limits(self, state: State, newton: Newton, direction: Direction) -> StepLimits:
         fraction = jnp.clip(1 - state.mu, _LEAST_FRACTION, precision.NEAREST_FRACTION(state.mu))
