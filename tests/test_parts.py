@@ -16,7 +16,7 @@ from ipmjax._cones.product import Cones
 from ipmjax._cones.second_order import SecondOrder
 from ipmjax._cones.semidefinite import Semidefinite
 from ipmjax._frontends.minimize import state_problem
-from ipmjax._iteration.accuracy import Allowance, local_scales
+from ipmjax._iteration.accuracy import Allowance, local_scales, sliding_error
 from ipmjax._iteration.line_search import Filter, FilterTest, Measures, backtrack, boundary_length, switching_length
 from ipmjax._iteration.method import Answer, Progress, Ray, Request
 from ipmjax._iteration.units import units_at
@@ -307,6 +307,15 @@ def test_the_weakest_variable_sets_the_objectives_scale():
     x, gradient = jnp.array([2.0, 1e-12, 1]), jnp.array([0.5, 1e9, 1e6])
     sizes, scale = local_scales(x, gradient, gradient, jnp.zeros(3))
     close([*sizes, scale], [2, 1e-3, 1, 1])
+
+
+def test_a_slope_is_sliding_only_if_it_promises_a_large_fall_beyond_the_tolerance():
+    def error(slope, size, tol=1e-6, count=1):
+        slopes = jnp.full(count, slope)
+        return sliding_error(slopes, slopes, jnp.full(count, size), jnp.array(1.0), jnp.array(tol))
+
+    assert error(1e-3, 1.0) == 0 and error(1e-3, 1.0, tol=1e-2, count=100) == 0
+    close([error(-1e-3, 1e3), error(1e-3, 1.0, count=100)], 1e6)
 
 
 def test_the_last_check_withdraws_claims_that_the_functions_do_not_bear_out():
