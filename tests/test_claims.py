@@ -240,3 +240,90 @@ def test_huge_bounds_do_not_loosen_the_tolerance(tol):
     ):
         assert sol.success
         close(sol.x, [0, 3, 4, 3], tol)
+
+
+@pytest.mark.parametrize(
+    ("f", "options", "least"),
+    [
+        (lambda x: x[0] * x[1] * x[2], dict(bounds=(-1, 1)), -1),
+        (lambda x: -jnp.sum(x**4), dict(bounds=(-1, 1)), -3),
+        (lambda x: x[0] * x[1] * x[2], dict(eq=jnp.sum, bounds=(-1, 1)), -0.25),
+        (squared, dict(eq=lambda x: x[0] * x[1] * x[2] - 1), 3),
+        pytest.param(squared, dict(ineq=lambda x: jnp.sum(x**4) - 1), 1, marks=pytest.mark.slow),
+        pytest.param(lambda x: (x[0] * x[1] ** 2 * x[2] - 2) ** 2, {}, 0, marks=pytest.mark.slow),
+    ],
+)
+def test_a_start_with_neither_slope_nor_curvature_is_left(f, options, least, tol):
+    sol = minimize(f, jnp.zeros(3), **options)
+    assert sol.success
+    close(sol.objective, least, tol)
+
+
+def test_a_point_of_inflection_is_no_minimum():
+    """Newton's steps converge to it from the right."""
+    sol = jax.vmap(lambda x0: minimize(lambda x: (x[0] - 1) ** 3 + x[1] ** 2, x0, bounds=(-2, 2)))(1 + starts(16, 2))
+    assert sol.success.all()
+    close(sol.objective, np.full(16, -27), 1e-6)
+
+
+def test_a_flat_minimum_and_an_unused_variable_stay(tol):
+    sol = minimize(lambda x: x[0] ** 4 + jnp.cosh(x[1] - 1), [0.0, 0.0, 5.0])
+    assert sol.success
+    close(sol.x, [0, 1, 5], tol)
+
+
+def test_a_flat_direction_is_not_followed_out_of_the_feasible_set(tol):
+    sol = minimize(lambda x: x**4 - 10 * x**6, 0.0, ineq=lambda x: 0.01 - x**2)
+    assert sol.success and abs(sol.x) < 0.05
+
+
+@pytest.mark.slow
+def test_a_minimum_that_can_be_rotated_is_no_saddle():
+    """Four atoms, with Lennard-Jones forces."""
+
+    def energy(points):
+        first, second = np.triu_indices(4, 1)
+        inverse = jnp.sum((points[first] - points[second]) ** 2, axis=1) ** -3
+        return jnp.sum(inverse**2 - inverse)
+
+    sol = jax.vmap(lambda x0: minimize(energy, x0))(np.random.default_rng(1).uniform(-2, 2, (60, 4, 3)))
+    assert sol.success.all()
+    close(sol.objective, np.full(60, -1.5), 1e-8)
+
+
+@pytest.mark.parametrize(("curve", "target"), [(jnp.exp, 15), (jnp.square, 1000)])
+def test_a_row_is_followed_until_its_terms_are_a_million_times_larger(curve, target, tol):
+    sol = jax.vmap(lambda x0: minimize(lambda x: (x[0] - target) ** 2, x0, eq=lambda x: x[1] - curve(x[0])))(
+        starts(8, 2)
+    )
+    assert sol.success.all() and sol.steps.max() < 60
+    close(sol.x[:, 1] / curve(float(target)), np.ones(8), 10 * tol)
+
+
+def test_a_conflict_that_rounding_hides_far_out_is_not_unbounded(tol):
+    solve = lambda x0, gap: minimize(lambda x: -(x[0] ** 2), x0, eq=lambda x: [x[0] - x[1] - 1, x[0] - x[1] - gap])
+    sol = jax.vmap(solve)(starts(8, 2), jnp.array([1.0, 0] * 4))
+    assert sol.status.tolist() == [Status.UNBOUNDED, Status.INFEASIBLE] * 4
+
+
+@pytest.mark.slow
+def test_a_runaway_along_a_curve_is_unbounded_once_its_row_is_shown_to_hold():
+    with jax.enable_x64(False):
+        sol = jax.vmap(lambda x0: minimize(lambda x: -x[0], x0, eq=lambda x: x[1] - x[0] ** 2))(starts(8, 2))
+    assert (sol.status == Status.UNBOUNDED).all()
+
+
+def test_a_variable_that_is_saturated_at_the_start():
+    """Its effect there is 1e-45, so it is given a size of 1e44."""
+    soft_maximum = lambda x: jax.nn.logsumexp(100 * jnp.array([x[0] + x[1], -x[0], -x[1]]))
+    sol = jax.vmap(lambda x0: minimize(soft_maximum, x0))(np.random.default_rng(1).uniform(-2, 2, (30, 2)))
+    assert sol.success.all()
+    close(sol.x, np.zeros((30, 2)), 1e-7)
+
+
+@pytest.mark.slow
+def test_the_fall_from_the_tail_of_a_bell_curve_is_not_unbounded():
+    with jax.enable_x64(False):
+        x0 = jnp.asarray(np.random.default_rng(1).uniform(-2, 2, (60, 2)))
+        sol = jax.vmap(lambda x0: minimize(lambda x: -jnp.exp(-squared(x - 4)), x0))(x0)
+    assert Status.UNBOUNDED not in sol.status.tolist() and sol.success.sum() > 40

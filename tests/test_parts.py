@@ -17,7 +17,15 @@ from ipmjax._cones.second_order import SecondOrder
 from ipmjax._cones.semidefinite import Semidefinite
 from ipmjax._frontends.minimize import state_problem
 from ipmjax._iteration.accuracy import Allowance, local_scales, sliding_error
-from ipmjax._iteration.line_search import Filter, FilterTest, Measures, backtrack, boundary_length, switching_length
+from ipmjax._iteration.line_search import (
+    Filter,
+    FilterTest,
+    Lengths,
+    Measures,
+    backtrack,
+    boundary_length,
+    switching_length,
+)
 from ipmjax._iteration.method import Answer, Progress, Ray, Request
 from ipmjax._iteration.units import units_at
 from ipmjax._iteration.verdict import measure, verdict
@@ -30,7 +38,7 @@ from ipmjax._kkt.matrices import Jacobian
 from ipmjax._kkt.stagewise import StageHessian, StageJacobian
 from ipmjax._kkt.system import Step, System
 from ipmjax._methods.predictor_corrector.checkpoints import made_progress, next_regularisation
-from ipmjax._methods.primal_dual import PrimalDual, checkpoints
+from ipmjax._methods.primal_dual import PrimalDual, checkpoints, saddles
 from ipmjax._methods.primal_dual.directions import Newton
 from ipmjax._methods.primal_dual.restoration import needs_restoration
 from ipmjax._problems.problem import Point
@@ -224,8 +232,9 @@ def test_the_shift_answers_only_curvature_along_the_constraints():
 
 
 def test_backtracking_halves_until_it_is_accepted_or_too_short():
-    close(backtrack(lambda length: length < 0.1, jnp.array(0.6), 0), [0.075, True])
-    assert not backtrack(lambda length: length < 0.1, jnp.array(0.6), 0.2)[1]
+    close(backtrack(lambda length: length < 0.1, Lengths(jnp.array(0.6))), [0.075, True])
+    assert not backtrack(lambda length: length < 0.1, Lengths(jnp.array(0.6), 0.2))[1]
+    close(backtrack(lambda length: abs(length + 0.1) < 0.1, Lengths(jnp.array(1.0), 0.01, -0.5)), [-0.125, True])
     close(boundary_length(jnp.array([-1, 0.5, 3]), 0.9), [1, 1, 0.3])
 
 
@@ -244,8 +253,8 @@ def test_convergence_needs_the_tolerance_and_no_doubt_of_the_curvature():
     def decide(error=0.5, convex=True, probing=False, accepted=True, curvature=0.0):
         before = fields(probing=probing, last_error=error, setbacks=fields(saddles=0))
         step = fields(curvature=curvature), fields(accepted=accepted)
-        return bool(checkpoints.converged(before, error, jnp.array(convex), *step)), bool(
-            checkpoints.trapped_at_saddle(before, *step)
+        return bool(saddles.converged(before, error, jnp.array(convex), *step)), bool(
+            saddles.trapped_at_saddle(before, *step)
         )
 
     assert decide() == decide(convex=False, probing=True, accepted=False) == (True, False)

@@ -23,14 +23,20 @@ class Measures(NamedTuple):
     merit: Array
 
 
-def backtrack(accepts: Callable[[Array], Array], first: Array, least: Array | float) -> tuple[Array, Array]:
-    """Halves the step length until `accepts`. Returns the length and whether it was accepted."""
+class Lengths(NamedTuple):
+    """The step lengths to try: each is `ratio` times the last, from `first` until one is below `least`."""
 
-    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
-        return last[0] / 2, accepts(last[0] / 2)
+    first: Array | float
+    least: Array | float = 0
+    ratio: Array | float = 0.5
 
-    least = jnp.maximum(least, first * eps(first) ** 1.5)
-    return do_while(lambda last: ~last[1] & (last[0] > least), attempt, (2 * first, jnp.array(False)))
+
+def backtrack(accepts: Callable[[Array], Array], lengths: Lengths) -> tuple[Array, Array]:
+    """The first length that `accepts` or else the last, and whether it was accepted."""
+    first, ratio = jnp.asarray(lengths.first), lengths.ratio
+    least = jnp.maximum(lengths.least, first * eps(first) ** 1.5)
+    attempt = lambda last: (ratio * last[0], accepts(ratio * last[0]))
+    return do_while(lambda last: ~last[1] & (jnp.abs(last[0]) > least), attempt, (first / ratio, jnp.array(False)))
 
 
 def boundary_length(approach: Array, fraction: Array | float) -> Array:

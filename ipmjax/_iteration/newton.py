@@ -10,7 +10,7 @@ from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.accuracy import Allowance
-from ipmjax._iteration.line_search import armijo, backtrack
+from ipmjax._iteration.line_search import Lengths, armijo, backtrack
 from ipmjax._iteration.method import RUNNING, Answer, Progress, first_status
 from ipmjax._iteration.scaled import Model, Scaled
 from ipmjax._iteration.stopping import Errors, LastStep, Stopping
@@ -101,7 +101,7 @@ class NewtonRun:
         self, merit_at: Callable[[Array], Array], current: Array, slope: Array, noise: Array, first: Array
     ) -> tuple[Array, Array]:
         accepts = lambda length: armijo(current, merit_at(length), length * slope, noise, 1e-4)
-        return backtrack(accepts, first, 0)
+        return backtrack(accepts, Lengths(first))
 
     def errors(self, after: State, newton: Newton, violation: Array | None = None) -> Errors:
         last = LastStep(newton.step.primal, newton.hessian, newton.shift)

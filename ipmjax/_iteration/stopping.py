@@ -18,6 +18,7 @@ _CURVATURE_SHARE = 0.01  # likewise, for the terms of the Hessian times x
 _SIZE_FLOOR = 1e-2  # of the largest variable's size, for measuring a row
 _MISALIGNMENT = 100  # how far s o z may be from a multiple of e in a curved cone, beside its gap
 _LARGE_MULTIPLIERS = 100  # s_max of their equation (5). Beyond it, the gradient's residual is discounted
+_STILL_FALLING = 1e-3  # the slope times x, over the fall so far. For -log(x) at 1e20 it is 0.02
 _VIOLATION_WEIGHT, _GAIN_WEIGHT = 0.1, 30.0  # beside mu: of a violation, and of what the objective gains by it
 
 
@@ -39,6 +40,7 @@ class Errors(NamedTuple):
     dual_excess: Array
     least_mu: Array  # a barrier level low enough to meet the tolerance
     allowance: Allowance
+    flat: Array  # some variable has almost no slope or curvature, so derivatives cannot show a minimum
 
     @property
     def worst(self) -> Array:
@@ -79,7 +81,7 @@ class Stopping:
         force = jnp.abs(model.gradient) + magnitudes.apply_transposed(jnp.abs(dual))
         sizes, scale = local_scales(model.x, model.gradient, force, curvature.diagonal())
         # An objective that has levelled off on the way to infinity has only the start to be measured by.
-        far = largest(model.x) > precision.LEVELLED_OFF(sizes) * self.first_size
+        far = self.growth(model) > precision.LEVELLED_OFF(sizes)
         scale = jnp.where(far, jnp.maximum(scale, 1), scale)
         scale = jnp.where(by_norm, jnp.maximum(scale, largest(model.gradient * sizes)), scale)
         short = largest(last.direction / sizes) <= jnp.sqrt(self.tol)
@@ -112,7 +114,16 @@ class Stopping:
             dual_excess=jnp.max((stationarity - dual_allowed - damping) * sizes, initial=0) / discount,
             least_mu=jnp.where(target > 0, target, pair_allowed / 10 / jnp.maximum(1, DAMPING * largest(sizes))),
             allowance=Allowance(Scales(sizes, scale), dual_allowed, primal_allowed),
+            flat=self._has_flat_variable(model.x, force, curvature),
         )
+
+    def _has_flat_variable(self, x: Array, force: Array, curvature: Hessian) -> Array:
+        """Measured as at the start, since the scales here shrink with the derivatives."""
+        if self.scaled.problem.is_quadratic:
+            return jnp.array(False)
+        size = jnp.maximum(1, jnp.abs(x))
+        effect = size * (force + size * curvature.diagonal())
+        return jnp.any(self.scaled.free & (effect <= jnp.sqrt(self.tol) * self.start.objective))
 
     def _rows_allowed(self, sizes: Array, terms: Array, short: Array) -> Array:
         noise = rounding(sizes)
@@ -153,13 +164,18 @@ class Stopping:
         allowed = jnp.maximum(allowance.rows, self.start.rows * rounding(residual))
         return jnp.any(jnp.abs(residual) > self.scaled.request.loose * allowed)
 
+    def growth(self, model: Model) -> Array:
+        return largest(model.x) / self.first_size
+
     def diverged(self, model: Model, stalled: Array | bool = False) -> Array:
-        """x has run away, and the objective has a slope that no bound stands in the way of."""
-        limit = precision.DIVERGED(model.x)
-        far = largest(model.x) > jnp.where(stalled, precision.DIVERGED_AND_STALLED(model.x), limit) * self.first_size
-        low = model.objective < -(limit**2) * jnp.maximum(1, jnp.abs(self.scaled.first_model.objective))
+        """x has run away, and the objective is still falling along a slope that no bound stands in the way of."""
+        limit, first = precision.DIVERGED(model.x), self.scaled.first_model.objective
+        far = self.growth(model) > jnp.where(stalled, precision.DIVERGED_AND_STALLED(model.x), limit)
         ahead = jnp.where(model.gradient < 0, self.scaled.upper, self.scaled.lower)
-        open_slope = largest(jnp.where(jnp.isfinite(ahead), 0, model.gradient))
-        # An exponential gets that low at a modest x, where a constraint may yet stop it.
-        plunging = low & (open_slope == largest(model.gradient)) & (self.scaled.rows.general == 0)
-        return (far | plunging) & (open_slope > 0)
+        open_slope, fall = jnp.where(jnp.isfinite(ahead), 0, model.gradient), first - model.objective
+        runaway = far & (fall > 0) & (-open_slope @ model.x > _STILL_FALLING * fall)
+        if self.scaled.rows.general:  # an exponential gets very low at a modest x, where a row may yet stop it
+            return runaway
+        # From the far tail of a bell curve the fall is as steep, so the objective must be low in the user's unit too.
+        unit = jnp.maximum(jnp.maximum(1, jnp.abs(first)), self.scaled.objective_scale)
+        return runaway | ((model.objective / unit < -(limit**2)) & (largest(open_slope) == largest(model.gradient)))

@@ -17,6 +17,7 @@ from ipmjax._kkt.system import Step, System
 _FIRST_SHIFT = 1e-4
 _FIRST_GROWTH, _GROWTH, _DECAY = 100, 8, 3
 _LEAST_INVERSE_ITERATIONS, _INVERSE_ITERATIONS = 8, 60
+_FLAT_ITERATIONS = 2  # where no curvature is negative. More would single out one of several flat directions
 
 
 class Convexified(NamedTuple):
@@ -88,12 +89,12 @@ def irregular(like: Array) -> Array:
     return (phase + jnp.where(phase < 0, -1, 1)) / 2
 
 
-def negative_curvature(convexified: Convexified, sizes: Array, threshold: Array, wanted: Array) -> tuple[Step, Array]:
+def least_curvature(convexified: Convexified, sizes: Array, threshold: Array, wanted: Array) -> tuple[Step, Array]:
     """A direction along the active constraints, with largest entry 1 in units of `sizes`, and the curvature along it.
 
-    Inverse iteration tends to the most negative curvature. Its solves are refined, because a regularised row
-    gives way and would show curvature that is not there. It does no work unless
-    `wanted`, and gives curvature 0 if it finds none below -`threshold`.
+    Inverse iteration tends to the least curvature. Its solves are refined, because a regularised row gives way and
+    would show curvature that is not there. It does no work unless `wanted`, and gives curvature 0 if it finds none
+    below -`threshold`.
     """
     system, factor, shift = convexified
     no_dual = jnp.zeros_like(system.weights)
@@ -108,8 +109,10 @@ def negative_curvature(convexified: Convexified, sizes: Array, threshold: Array,
 
     def unfinished(state: tuple[Step, Array, Array]) -> Array:
         found = (state[1] < -threshold) & (state[2] >= _LEAST_INVERSE_ITERATIONS)
-        return wanted & ~found & (state[2] < _INVERSE_ITERATIONS)
+        return wanted & ~found & (state[2] < jnp.where(shift > 0, _INVERSE_ITERATIONS, _FLAT_ITERATIONS))
 
-    initial = (Step(sizes * irregular(sizes), no_dual), jnp.zeros_like(shift), jnp.int32(0))
+    # Flat variables are most often the factors of a product that should be positive.
+    start = jnp.where(shift > 0, irregular(sizes), jnp.abs(irregular(sizes)))
+    initial = (Step(sizes * start, no_dual), jnp.zeros_like(shift), jnp.int32(0))
     direction, curvature, _ = while_loop(unfinished, iterate, initial)
     return direction, jnp.where(curvature < -threshold, curvature, 0)

@@ -72,17 +72,18 @@ class PrimalDual(Method):
 
 class _Run:
     def __init__(self, problem: Problem, request: Request, method: PrimalDual) -> None:
-        scaled, self.start, self.first_mu = interior_start(problem, request, method.initial_mu, _SIZES)
+        scaled, start, mu = interior_start(problem, request, method.initial_mu, _SIZES)
         self.scaled, self.activity = scaled, scaled.activity
-        self.first_violation = jnp.sum(jnp.abs(scaled.first_model.values - self.start.slack))
+        violation = jnp.sum(jnp.abs(scaled.first_model.values - start.slack))
         self.hessians = ExactHessian(scaled) if method.hessian == "exact" else LimitedMemory(scaled)
+        self.first = State.first(scaled, start, mu, violation, self.hessians.first_secants())
         self.barrier = barrier_strategy(scaled)
-        self.line_search = LineSearch(scaled, self.first_violation)
-        self.checkpoints = Checkpoints(scaled, self.barrier)
+        self.line_search = LineSearch(scaled, violation)
+        self.checkpoints = Checkpoints(scaled, self.barrier, self.first)
         self.finishing = Finishing(scaled)
 
     def first_state(self) -> State:
-        return State.first(self.scaled, self.start, self.first_mu, self.first_violation, self.hessians.first_secants())
+        return self.first
 
     def step(self, before: State) -> State:
         state = start = self.finishing.start(before)

@@ -1,4 +1,4 @@
-"""What follows a step: an end, a lower barrier, a look for negative curvature, or a change of phase."""
+"""What follows a step: an end, a lower barrier, a probe, or a change of phase."""
 
 import functools
 
@@ -8,6 +8,7 @@ from jax import Array
 from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
+from ipmjax._iteration.accuracy import Allowance
 from ipmjax._iteration.method import RUNNING, Request, first_status
 from ipmjax._iteration.scaled import Scaled
 from ipmjax._iteration.stopping import Errors, LastStep, Stopping
@@ -15,24 +16,26 @@ from ipmjax._kkt.inertia import shift_after
 from ipmjax._methods.primal_dual.barrier import Monotone, Predictive
 from ipmjax._methods.primal_dual.directions import Newton
 from ipmjax._methods.primal_dual.restoration import is_jammed, is_short, needs_restoration, switch_phase
+from ipmjax._methods.primal_dual.saddles import MOST_SADDLES, after_probe, converged, near_saddle, trapped_at_saddle
 from ipmjax._methods.primal_dual.state import Direction, Setbacks, State, Subproblem, Trial
 from ipmjax._solution import Status
 
 _MOST_FAILED_SEARCHES = 5
 _MOST_IDLE_STEPS = 30
 _PATIENCE = 10  # idle steps, after which the weakest variable no longer sets the objective's scale
-_MOST_SADDLES = 10
 _PROGRESS = 0.5  # the error must fall by this factor to count
-_NEARBY, _CREEPING = 1e-2, 1e-3  # lengths of a step, in the variables' sizes
-_SIZE_DECAY = 0.3  # for each step. The last inertia correction is a good guess only in much the same sizes
+_NEARBY = 1e-2  # the length of a step, in the variables' sizes
+_NEAR_THE_START = 100  # times the first size of x
+# For each step, since the last inertia correction is a good guess only in much the same sizes. After a failed search
+# they fall at once: a variable that had no effect at the start was given a size that may be far too large.
+_SIZE_DECAY = 0.3
 _LEAST_DECREMENT, _NEARLY_FEASIBLE = 0.1, 10  # over mu. The decrement is squared
-_MU_AFTER_SADDLE, _MOST_MU_AFTER_SADDLE = 0.01, 0.1  # the first is a share of the objective's fall
 
 
 class Checkpoints(Subproblem):
-    def __init__(self, scaled: Scaled, barrier: Monotone | Predictive) -> None:
+    def __init__(self, scaled: Scaled, barrier: Monotone | Predictive, first: State) -> None:
         super().__init__(scaled)
-        self.barrier, self.stopping = barrier, Stopping(scaled)
+        self.barrier, self.stopping, self.first = barrier, Stopping(scaled), first
 
     def review(self, before: State, newton: Newton, direction: Direction, trial: Trial) -> State:
         state, loose = trial.state, self.request.loose
@@ -43,13 +46,11 @@ class Checkpoints(Subproblem):
             unmoved_probe, (before.last_error, before.allowance), (errors.worst, errors.allowance)
         )
 
-        solved = converged(before, error, self._shown_convex(before, newton, direction), direction, trial)
+        flat = errors.flat & (error <= 1) & (before.setbacks.saddles < MOST_SADDLES)
+        solved = converged(before, error, self._shown_convex(before, newton, direction) & ~flat, direction, trial)
         trapped = trapped_at_saddle(before, direction, trial)
         short_steps = jnp.where(is_short(trial, errors, loose), before.setbacks.short_steps + 1, 0)
-        # A runaway shows nothing until its rows hold, so restoration takes it over and does not hand it back.
-        violated = self.stopping.clearly_violated(state.model.values - state.slack, allowance)
-        astray = self.stopping.diverged(state.model) & violated
-        restore = (needs_restoration(trial, errors, loose) | is_jammed(short_steps) | astray) & ~before.probing
+        restore = (needs_restoration(trial, errors, loose) | is_jammed(short_steps)) & ~before.probing
         tiny = step_too_small(before.model.x, state.model.x)
         idle = no_progress(before, state, error, tiny, self.request)
         failed = ~trial.accepted & ~restore & ~before.probing
@@ -59,31 +60,37 @@ class Checkpoints(Subproblem):
             short_steps=short_steps,
             saddles=before.setbacks.saddles + (left_saddle & (before.last_error <= 1)),
         )
+        status, astray = self._status(state, allowance, error, solved, trapped | out_of_patience(setbacks))
+        # Far out, rounding can hide a conflict between rows. So they must also have held near the start.
+        rewind = (status == int(Status.UNBOUNDED)) & ~state.rows_checked
+        feasible = ~state.restoring & (errors.primal <= 1)
         state = state._replace(
             progress=state.progress.after_step(
-                status=self._status(state, violated, error, solved, trapped | out_of_patience(setbacks)),
+                status=jnp.where(rewind, RUNNING, status),
                 error=jnp.where(state.restoring | trapped, jnp.inf, error),
                 mu=before.mu / self.scaled.objective_scale,
                 length=trial.length,
                 counted=~unmoved_probe,
             ),
             allowance=allowance,
-            sizes=jnp.maximum(allowance.scales.variables, _SIZE_DECAY * state.sizes),
+            sizes=jnp.maximum(allowance.scales.variables, jnp.where(failed, 0, _SIZE_DECAY * state.sizes)),
             last_shift=positive_or(newton.shift, state.last_shift),
             least_shift=shift_after(failed, jnp.maximum(newton.shift, state.least_shift)),
             probing=(error <= 1) | (near_saddle(before, errors, newton.shift, direction, loose) & trial.accepted),
+            flat=flat,
             setbacks=setbacks,
-            was_feasible=state.was_feasible | (~state.restoring & (errors.primal <= 1)),
+            was_feasible=state.was_feasible | feasible,
+            rows_checked=state.rows_checked | (feasible & (self.stopping.growth(state.model) < _NEAR_THE_START)),
             last_error=error,
             best_error=jnp.where(improved(before, error) | left_saddle, error, state.best_error),
         )
 
         exhausted = trial.accepted & ~before.probing & (tiny | nothing_to_gain(before, errors, trial))
         state = self.barrier.after_step(state, errors, trial, exhausted)
-        state = state._replace(mu=jnp.maximum(state.mu, mu_after_saddle(direction, trial)))
-        state = state.with_filter_for(before.mu)
-        may_switch = jnp.where(state.restoring, ~astray, restore) & (state.progress.status == RUNNING)
-        return self.rarely(may_switch, functools.partial(switch_phase, self), state)
+        state = after_probe(self, before, state, direction, trial).with_filter_for(before.mu)
+        # A runaway shows nothing until its rows hold, so restoration takes it over and does not hand it back.
+        may_switch = jnp.where(state.restoring, ~astray, restore | astray) & (status == RUNNING)
+        return self.rarely(may_switch | rewind, functools.partial(switch_phase, self, self.first, rewind), state)
 
     def _shown_convex(self, before: State, newton: Newton, direction: Direction) -> Array:
         """The step's Hessian needed no shift, and is from nearby or is the same everywhere."""
@@ -105,40 +112,27 @@ class Checkpoints(Subproblem):
             damping=state.model.jacobian.add_bounds(jnp.zeros_like(state.model.x), self.damping(state.mu), 1),
         )
 
-    def _status(self, state: State, violated: Array, error: Array, solved: Array, stuck: Array) -> Array:
-        """A minimum of the violation shows infeasibility, unless a feasible point has been seen."""
+    def _status(
+        self, state: State, allowance: Allowance, error: Array, solved: Array, stuck: Array
+    ) -> tuple[Array, Array]:
+        """Also says whether x has run away from the rows.
+
+        A minimum of the violation shows infeasibility, unless a feasible point has been seen.
+        """
+        violated = self.stopping.clearly_violated(state.model.values - state.slack, allowance)
+        ran_away = self.stopping.diverged(state.model, stuck)
         at_minimum = solved | (stuck & (error <= self.request.loose))
-        return first_status(
+        status = first_status(
             (solved & ~state.restoring, Status.SUCCESS),
             (state.restoring & at_minimum & violated & ~state.was_feasible, Status.INFEASIBLE),
-            (self.stopping.diverged(state.model, stuck) & ~violated, Status.UNBOUNDED),
+            (ran_away & ~violated, Status.UNBOUNDED),
             (solved | stuck, Status.STALLED),
         )
-
-
-def converged(before: State, error: Array, convex: Array, direction: Direction, trial: Trial) -> Array:
-    """The tolerance is met (A-2), and the point is no saddle: it is `convex`, or a probe found no way down."""
-    return (error <= 1) & (convex | (before.probing & ~trial.accepted & (direction.curvature == 0)))
+        return status, ran_away & violated
 
 
 def stays_nearby(before: State, direction: Direction) -> Array:
     return largest(direction.x / before.sizes) <= _NEARBY
-
-
-def trapped_at_saddle(before: State, direction: Direction, trial: Trial) -> Array:
-    stationary_saddle = before.probing & (before.last_error <= 1) & (direction.curvature < 0)
-    return stationary_saddle & (~trial.accepted | (before.setbacks.saddles >= _MOST_SADDLES))
-
-
-def near_saddle(before: State, errors: Errors, shift: Array, direction: Direction, loose: Array) -> Array:
-    """The Hessian needs a shift, yet steps are short. Along a line of symmetry they only creep up to the saddle."""
-    creeping = largest(direction.x / before.sizes) <= _CREEPING
-    return creeping & (shift > 0) & (errors.primal <= loose) & ~before.probing & ~before.restoring
-
-
-def mu_after_saddle(direction: Direction, trial: Trial) -> Array:
-    """The solve starts afresh from there, and with a low barrier it would jam. 0 after any other step."""
-    return jnp.minimum(-_MU_AFTER_SADDLE * trial.length**2 * direction.curvature, _MOST_MU_AFTER_SADDLE)
 
 
 def step_too_small(before: Array, after: Array) -> Array:

@@ -9,7 +9,7 @@ from ipmjax._backend.linalg import largest
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.accuracy import Scales
 from ipmjax._iteration.scaled import Scaled
-from ipmjax._kkt.inertia import convexify, negative_curvature
+from ipmjax._kkt.inertia import convexify, least_curvature
 from ipmjax._kkt.krylov import solve_step
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._kkt.system import Step
@@ -17,6 +17,7 @@ from ipmjax._methods.primal_dual.state import Direction, State, StepLimits, Subp
 
 _RESTORATION_DAMPING = 1e-2  # times sqrt(mu). Restoration has no curvature of its own along the constraints
 _ESCAPE_LENGTH = 0.1  # of the first trial step off a saddle, in the variables' sizes
+_VALLEY_CURVATURE = 10  # times the slope. Beside a curved line of minima, the curvature along it is slope / radius
 _LARGEST_CORRECTION = 1.0  # of the step. Beyond that, second order is not to be trusted
 
 
@@ -42,7 +43,7 @@ class Newton(Subproblem):
         self.system, self.factor, self.shift = self.corrected
 
     def direction(self, state: State, correction: Array | float) -> Direction:
-        """Newton's step on the barrier problem, or if `state.probing` a step along negative curvature."""
+        """Newton's step on the barrier problem, or if `state.probing` a step along the least curvature."""
         target = state.slack - state.mu * self.scaling.dual_inverse() + correction
         right = self._right_side(state, target)
         step = self._refined(right)
@@ -80,7 +81,7 @@ class Newton(Subproblem):
         slight = length * largest(step.primal / state.sizes) < _LARGEST_CORRECTION * largest(direction.x / state.sizes)
         # The arc lies between the straight step and the chord, so it is inside the cone if both are.
         chord = self.scaling.approach(direction.slack + length * slack_step, direction.dual)[0]
-        usable = slight & (length * chord <= limits.fraction) & ~state.restoring
+        usable = slight & (length * chord <= limits.fraction)
         return direction._replace(
             x_correction=jnp.where(usable, step.primal, 0), slack_correction=jnp.where(usable, slack_step, 0)
         )
@@ -107,10 +108,12 @@ class Newton(Subproblem):
         return -target - frames.restore(self.scaling.weights * step.dual), frames.restore(step.dual)
 
     def _escape(self, state: State, downhill: Array) -> tuple[Step, Array]:
-        """A step of negative curvature, and that curvature. It is 0 if there is none beyond doubt."""
+        """A step of least curvature, and that curvature. It is given as 0 unless it is negative beyond doubt."""
         sizes, scale = state.sizes, state.allowance.scales.objective
         stiffness = largest(sizes * self.hessian.magnitudes().apply(sizes))
         doubt = self.request.tol**0.75 * jnp.minimum(scale, stiffness) + 100 * eps(sizes) * stiffness
-        step, curvature = negative_curvature(self.corrected, sizes, doubt, state.probing & (self.shift > 0))
-        length = _ESCAPE_LENGTH * jnp.maximum(1, 1 / largest(sizes))  # at x = 0 the sizes say nothing
+        doubt += _VALLEY_CURVATURE * largest(sizes * downhill)
+        step, curvature = least_curvature(self.corrected, sizes, doubt, state.probing & ((self.shift > 0) | state.flat))
+        # At x = 0 the sizes say nothing.
+        length = jnp.where(curvature < 0, _ESCAPE_LENGTH, jnp.ones_like(scale)) * jnp.maximum(1, 1 / largest(sizes))
         return step.times(jnp.where(step.primal @ downhill < 0, -length, length)), curvature * length**2

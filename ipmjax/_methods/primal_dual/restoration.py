@@ -36,7 +36,16 @@ def needs_restoration(trial: Trial, errors: Errors, loose: Array) -> Array:
     return (~trial.accepted | runaway) & ~state.restoring & (errors.primal > 1)
 
 
-def switch_phase(subproblem: Subproblem, state: State) -> State:
+def switch_phase(subproblem: Subproblem, first: State, rewind: Array, state: State) -> State:
+    """With `rewind`, restoration starts from the `first` state, and goes on until the rows hold."""
+    again = first._replace(progress=state.progress, rows_checked=jnp.array(True))
+    state, request = _switched(subproblem, select(rewind, again, state)), subproblem.request
+    negligible = request.loose * request.tol * subproblem.scaled.derivative_sizes.rows
+    entry_violation = jnp.where(rewind, negligible, state.restoration.entry_violation)
+    return state._replace(restoration=state.restoration._replace(entry_violation=entry_violation))
+
+
+def _switched(subproblem: Subproblem, state: State) -> State:
     """From the main phase, enters restoration. From restoration, returns only once the violation is low enough."""
     model, cones, restoration, restoring = state.model, subproblem.cones, state.restoration, state.restoring
     residual = model.values - state.slack

@@ -6,21 +6,23 @@ from jax import Array
 from ipmjax._backend.control import select
 from ipmjax._backend.linalg import positive_or
 from ipmjax._backend.precision import eps
-from ipmjax._iteration.line_search import FilterTest, Measures, armijo, backtrack, switching_length
-from ipmjax._iteration.scaled import Scaled
+from ipmjax._iteration.line_search import FilterTest, Lengths, Measures, armijo, backtrack, switching_length
+from ipmjax._iteration.scaled import Model, Scaled
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._methods.primal_dual.directions import Newton
+from ipmjax._methods.primal_dual.saddles import Probe
 from ipmjax._methods.primal_dual.state import Direction, State, StepLimits, Subproblem, Trial
 
 _CEILING = 10  # times the violation that last needed restoration. Not letting that in again breaks cycles
-_ESCAPE_SHARE = 0.1  # of the gain that negative curvature promises
+_CEILING_GROWTH = 0.1  # times what the rows' terms have grown by. Under a fixed ceiling, x crawls along a growing curve
 _DUAL_BAND = 1e10  # kappa_Sigma of equation (16)
 
 
 class LineSearch(Subproblem):
     def __init__(self, scaled: Scaled, first_violation: Array) -> None:
         super().__init__(scaled)
-        self.first_violation = first_violation
+        self.first_violation, first = first_violation, scaled.first_model
+        self.first_terms = self.elastic @ _row_terms(first._replace(x=jnp.maximum(1, jnp.abs(first.x))))
 
     def search(self, state: State, newton: Newton, direction: Direction, limits: StepLimits) -> Trial:
         test = self._filter_test(state, direction, newton.hessian)
@@ -35,34 +37,31 @@ class LineSearch(Subproblem):
         accepted &= model.finite
         return Trial(
             select(accepted, state._replace(model=model, slack=slack, dual=dual, filter=entries), state),
-            length,
+            jnp.abs(length),
             accepted,
             test.slope,
         )
 
     def _backtrack(self, state: State, direction: Direction, test: FilterTest, first: Array) -> tuple[Array, Array]:
         """The filter judges the main problem. Restoration and a step off a saddle must simply lower their merit."""
-        least_gain, current, noise = (
-            self.request.tol * state.allowance.scales.objective,
-            test.current.merit,
-            test.noise.merit,
-        )
+        probe = Probe.along(self, state, direction, test)
 
         def accepts(length: Array) -> Array:
             x, slack = self.advance(state, direction, length)
             objective, values = self.scaled.values(x)
             slack = self._reset_slack(state, slack, values)
             trial, spared = self._measure(state, objective, values, slack), self._harmless_violation(slack, values)
-            filtered = test._replace(largest_violation=test.largest_violation + spared).accepts(trial, length)
-            descends = armijo(current, trial.merit, length * test.slope, noise)
-            gain = length**2 * direction.curvature / 2
-            escapes = (gain < -least_gain) & armijo(current, trial.merit, gain, -noise, _ESCAPE_SHARE)
-            return jnp.where(state.probing, escapes, jnp.where(state.restoring, descends, filtered))
+            # Noise excuses a shorter step less, or the search could end in one that goes uphill each time.
+            noise = 10 * eps(length) * jnp.abs(test.current.merit) + length / first * test.noise.merit
+            here = test._replace(
+                largest_violation=test.largest_violation + spared, noise=test.noise._replace(merit=noise)
+            )
+            descends = armijo(test.current.merit, trial.merit, length * test.slope, test.noise.merit)
+            escapes = probe.accepts(trial._replace(violation=trial.violation - spared), length)
+            return jnp.where(state.probing, escapes, jnp.where(state.restoring, descends, here.accepts(trial, length)))
 
-        least = jnp.where(state.restoring, 0, test.least_length())
-        return backtrack(
-            accepts, first, jnp.where(state.probing, jnp.sqrt(least_gain / jnp.abs(direction.curvature)), least)
-        )
+        halving = Lengths(first, jnp.where(state.restoring, 0, test.least_length()), jnp.full_like(first, 0.5))
+        return backtrack(accepts, select(state.probing, probe.lengths(first), halving))
 
     def _harmless_violation(self, slack: Array, values: Array) -> Array:
         """That of inequalities which hold, but by less than their slacks. Many curved rows would fill any ceiling."""
@@ -85,8 +84,9 @@ class LineSearch(Subproblem):
         slope = jnp.where(state.restoring, restoring_slope, model.gradient @ direction.x)
         slope += (self.damping(state.mu) - state.mu * self.cones.inverse(state.slack)) @ direction.slack
 
-        size = jnp.abs(model.x)
-        row_terms = jnp.where(self.scaled.on, model.jacobian.magnitudes().apply(size) + jnp.abs(state.slack), 0)
+        size, terms = jnp.abs(model.x), _row_terms(model)
+        row_terms = jnp.where(self.scaled.on, terms + jnp.abs(state.slack), 0)
+        growth = jnp.maximum(self.elastic @ terms - self.first_terms, 0)
         objective_terms = size @ (jnp.abs(model.gradient) + hessian.magnitudes().apply(size))
         merit_terms = jnp.abs(current.merit) + jnp.where(state.restoring, jnp.abs(pull) @ row_terms, objective_terms)
         return FilterTest(
@@ -95,7 +95,7 @@ class LineSearch(Subproblem):
             slope=slope,
             noise=Measures(eps(size) * jnp.sum(row_terms), 10 * eps(size) * merit_terms),
             first_violation=self.first_violation,
-            largest_violation=_CEILING * jnp.maximum(1, state.restoration.entry_violation),
+            largest_violation=_CEILING * jnp.maximum(1, state.restoration.entry_violation) + _CEILING_GROWTH * growth,
             switch_length=switching_length(current.violation, slope),
         )
 
@@ -113,6 +113,9 @@ class LineSearch(Subproblem):
 
     def _safeguard(self, dual: Array, slack: Array, mu: Array) -> Array:
         """Keeps each linear row's multiplier within a wide band round mu / s."""
-        linear = self.cones.paired & self.rows.mask(slice(self.rows.eq.start, None))
-        central = mu / jnp.where(linear, slack, 1)
-        return jnp.where(linear, jnp.clip(dual, central / _DUAL_BAND, central * _DUAL_BAND), dual)
+        central = mu / jnp.where(self.linear, slack, 1)
+        return jnp.where(self.linear, jnp.clip(dual, central / _DUAL_BAND, central * _DUAL_BAND), dual)
+
+
+def _row_terms(model: Model) -> Array:
+    return model.jacobian.magnitudes().apply(jnp.abs(model.x))

@@ -53,8 +53,10 @@ class State(NamedTuple):
     last_shift: Array  # the latest inertia correction that was not 0
     least_shift: Array  # raised after a failed line search, like a trust region that shrinks
     probing: Array  # the next step looks for negative curvature, in place of a Newton step
+    flat: Array  # and compares values if it finds none
     setbacks: Setbacks
     was_feasible: Array
+    rows_checked: Array  # they have held near the start, or restoration has been sent back there to make them
     last_error: Array  # of the subproblem, as a multiple of what is allowed
     best_error: Array
     finish: Finish | None
@@ -64,6 +66,7 @@ class State(NamedTuple):
         model, zero, count = scaled.first_model, jnp.zeros_like(mu), jnp.int32(0)
         allowance = Allowance.first(model.x, model.values)
         on_equalities = jnp.all(jnp.abs(model.values[scaled.rows.eq]) <= rounding(mu))
+        feasible = on_equalities & (scaled.cones.margin(model.values) >= 0)
         return State(
             progress=Progress.first(first_status((~model.finite, Status.NONFINITE)), mu / scaled.objective_scale),
             model=model,
@@ -79,8 +82,10 @@ class State(NamedTuple):
             last_shift=zero,
             least_shift=zero,
             probing=jnp.array(False),
+            flat=jnp.array(False),
             setbacks=Setbacks(failed_searches=count, idle_steps=count, short_steps=count, saddles=count),
-            was_feasible=on_equalities & (scaled.cones.margin(model.values) >= 0),
+            was_feasible=feasible,
+            rows_checked=feasible,
             last_error=zero + jnp.inf,
             best_error=zero + jnp.inf,
             finish=Finish.idle(scaled.cones) if secants is None else None,  # it needs the true Hessian
@@ -135,6 +140,7 @@ class Subproblem:
     def __init__(self, scaled: Scaled) -> None:
         self.scaled, self.request, self.rows, self.cones = scaled, scaled.request, scaled.rows, scaled.cones
         self.elastic = scaled.on & ~self.rows.mask(self.rows.bounds)  # the rows that restoration lets give way
+        self.linear = self.cones.paired & self.rows.mask(slice(self.rows.eq.start, None))  # inequalities and bounds
 
     def rarely(self, condition: Array, update: Callable[[T], T], value: T) -> T:
         """`update(value)` if `condition`, which holds in few steps."""
