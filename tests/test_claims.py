@@ -327,3 +327,23 @@ def test_the_fall_from_the_tail_of_a_bell_curve_is_not_unbounded():
         x0 = jnp.asarray(np.random.default_rng(1).uniform(-2, 2, (60, 2)))
         sol = jax.vmap(lambda x0: minimize(lambda x: -jnp.exp(-squared(x - 4)), x0))(x0)
     assert Status.UNBOUNDED not in sol.status.tolist() and sol.success.sum() > 40
+
+
+@pytest.mark.parametrize(
+    ("f", "options", "entry"),
+    [
+        (lambda x: jnp.linalg.norm(x, 3), dict(eq=lambda x: x.sum() - 1), 1 / 3),
+        (lambda x: -jnp.sum(jnp.sqrt(x)), dict(ineq=lambda x: [x, 3 - x.sum()]), 1),
+        pytest.param(lambda x: jnp.sum(abs(x) ** 1.5), dict(eq=lambda x: x.sum() - 1), 1 / 3, marks=pytest.mark.slow),
+        pytest.param(jnp.sum, dict(ineq=lambda x: 1 - jnp.linalg.norm(x, 4)), -(3**-0.25), marks=pytest.mark.slow),
+    ],
+)
+def test_a_start_with_values_but_no_derivatives_is_left(f, options, entry, tol):
+    sol = minimize(f, jnp.zeros(3), **options)
+    assert sol.success
+    close(sol.x, np.full(3, entry), tol)
+
+
+def test_a_start_without_a_value_is_not_moved():
+    sol = minimize(lambda x: x - jnp.log(x), 0.0)
+    assert sol.status == Status.NONFINITE and sol.x == 0

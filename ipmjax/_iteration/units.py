@@ -21,6 +21,7 @@ from ipmjax._problems.rescaled import RescaledProblem
 
 _PASSES = 3  # each carries known sizes across one more row
 _DOUBT = 0.1  # a start is believed unless it is below this share of what the data suggest
+_NUDGE = 0.01  # of a variable's size. It is upwards, since powers and logarithms are defined on that side
 _OVERSHOOT = 100  # where a function is nearly straight, Newton's distance is cut to this times a cruder one
 # A row's constant may be a rounding error. It cannot make a size less than these shares of other evidence.
 _SHARE_OF_NEWTON, _SHARE_OF_BOX = 1e-3, 1e-8
@@ -36,11 +37,12 @@ class Evidence(NamedTuple):
     jacobian: ConstraintMatrix
     curvature: Array  # the objective's, for each variable
     row_curvature: Array  # the same for the sum of the rows, each over its value
+    singular: Array  # for each variable: the functions are defined, but a derivative is not finite
 
 
 def variable_units(problem: Problem, evidence: Evidence) -> Array:
     """The start's size, or the distance to feasibility, or the least room that the rows and the objective leave."""
-    x, objective, values, gradient, jacobian, curvature, row_curvature = jax.tree.map(finite_or_zero, evidence)
+    x, objective, values, gradient, jacobian, curvature, row_curvature = jax.tree.map(finite_or_zero, evidence[:-1])
     rows, (lower, upper) = problem.rows, problem.box(x)
     values = jnp.where(jnp.abs(values) < 0.99 * INFINITY, values, 0)
     magnitudes = jacobian.map(jnp.abs)
@@ -76,22 +78,34 @@ def variable_units(problem: Problem, evidence: Evidence) -> Array:
 
 
 def in_own_units(problem: Problem, request: Request) -> tuple[RescaledProblem, Request]:
-    """A nonlinear problem and its request, in variables whose typical size is 1."""
-    rescaled = RescaledProblem.of(problem, units_at(problem, request.x))
+    """A nonlinear problem and its request, in variables whose typical size is 1.
+
+    A cold start is moved off a point that has values but no derivatives, such as 0 for a p-norm.
+    """
+    evidence = evidence_at(problem, request.x)
+    rescaled = RescaledProblem.of(problem, variable_units(problem, evidence))
     warm = request.warm and request.warm._replace(dual=request.warm.dual * rescaled.row_units)
-    return rescaled, request._replace(x=request.x / rescaled.units, warm=warm)
+    moves = evidence.singular if warm is None else evidence.singular & ~warm.usable
+    x = request.x / rescaled.units + jnp.where(moves, _NUDGE * jnp.abs(irregular(request.x)), 0)
+    return rescaled, request._replace(x=x, warm=warm)
 
 
 def units_at(problem: Problem, start: Array) -> Array:
+    return variable_units(problem, evidence_at(problem, start))
+
+
+def evidence_at(problem: Problem, start: Array) -> Evidence:
     x = jnp.clip(start, *problem.box(start))
     (objective, values), gradient = jax.value_and_grad(problem.evaluate, has_aux=True)(x)
-
     relative = irregular(values) / positive_or(jnp.abs(values), jnp.inf)
 
-    def curvature(_: None, of_rows: Array) -> tuple[None, Array]:
-        hessian = problem.hessian(x, 1 - of_rows, of_rows * relative).finite().magnitudes()
-        return None, positive_or(hessian.diagonal(), of_rows * hessian.row_sizes())
+    def curvature(_: None, of_rows: Array) -> tuple[None, tuple[Array, Array]]:
+        hessian = problem.hessian(x, 1 - of_rows, of_rows * relative)
+        sizes = hessian.finite().magnitudes()
+        return None, (positive_or(sizes.diagonal(), of_rows * sizes.row_sizes()), hessian.diagonal())
 
     # One loop for the objective and for the rows, so that the Hessian is compiled once.
-    curvatures = scan(curvature, None, jnp.arange(2, dtype=x.dtype))[1]
-    return variable_units(problem, Evidence(x, objective, values, gradient, problem.jacobian(x), *curvatures))
+    curvatures, diagonals = scan(curvature, None, jnp.arange(2, dtype=x.dtype))[1]
+    defined = jnp.isfinite(objective) & ~jnp.any(jnp.isnan(values))
+    singular = defined & ~jnp.isfinite(0 * gradient + 0 * diagonals[0] + 0 * diagonals[1])
+    return Evidence(x, objective, values, gradient, problem.jacobian(x), curvatures[0], curvatures[1], singular)
