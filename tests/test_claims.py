@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 from ipmjax import (
     PrimalDual,
@@ -347,3 +348,35 @@ def test_a_start_with_values_but_no_derivatives_is_left(f, options, entry, tol):
 def test_a_start_without_a_value_is_not_moved():
     sol = minimize(lambda x: x - jnp.log(x), 0.0)
     assert sol.status == Status.NONFINITE and sol.x == 0
+
+
+def degenerate_qp(rng, n=6, m=10, p=2):
+    """Small sparse integers give flat objectives, and rows that repeat, conflict or leave no interior."""
+    draw = lambda *shape, density=0.5: rng.integers(-3, 4, shape) * (rng.uniform(size=shape) < density) * 1.0
+    root, G, A, x = draw(rng.integers(4), n), draw(m, n), draw(p, n), draw(n)
+    return root.T @ root, draw(n, density=0.8), G, G @ x + abs(draw(m)) + draw(m, density=0.1), A, A @ x
+
+
+def true_status(P, q, G, h, A, b):
+    if linprog(0 * q, G, h, A, b, bounds=(None, None)).status == 2:
+        return Status.INFEASIBLE
+    ray = linprog(q, G, 0 * h, np.r_[A, P], np.zeros(len(A) + len(P)), bounds=(-1, 1))
+    return Status.UNBOUNDED if ray.fun < -1e-7 else Status.SUCCESS
+
+
+def test_degenerate_quadratic_programs_through_the_general_method(tol):
+    def solve(P, q, G, h, A, b):
+        rows = dict(ineq=lambda x: h - G @ x, eq=lambda x: A @ x - b)
+        return minimize(lambda x: x @ P @ x / 2 + q @ x, jnp.zeros_like(q), **rows)
+
+    rng = np.random.default_rng(0)
+    problems = [degenerate_qp(rng) for _ in range(300)]
+    expected = np.array([true_status(*problem) for problem in problems])
+    data = [jnp.asarray(np.array(part)) for part in zip(*problems, strict=True)]
+    sol = jax.lax.map(lambda problem: solve(*problem), data)
+    right, claims = sol.status == expected, [Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED]
+    assert all(np.sum(expected == claim) > 10 for claim in claims)
+    assert right[np.isin(sol.status, claims)].all() and right.mean() > 0.97
+    convex = jax.lax.map(lambda problem: solve_qp(*problem), data)
+    both = sol.success & convex.success
+    close((sol.objective - convex.objective)[both] / (1 + abs(convex.objective[both])), np.zeros(both.sum()), tol)

@@ -125,7 +125,7 @@ class NewtonRun:
         status = first_status(
             (error <= 1, Status.SUCCESS),
             (failures >= _MOST_FAILURES, Status.STALLED),
-            (accepted & self.stopping.diverged(after.model), Status.UNBOUNDED),
+            (accepted & self.stopping.divergence(after.model).certain, Status.UNBOUNDED),
             (accepted & self._contradiction(after), Status.INFEASIBLE),
         )
         mu = before.mu / self.scaled.objective_scale

@@ -18,6 +18,7 @@ _CURVATURE_SHARE = 0.01  # likewise, for the terms of the Hessian times x
 _SIZE_FLOOR = 1e-2  # of the largest variable's size, for measuring a row
 _MISALIGNMENT = 100  # how far s o z may be from a multiple of e in a curved cone, beside its gap
 _LARGE_MULTIPLIERS = 100  # s_max of their equation (5). Beyond it, the gradient's residual is discounted
+NEAR_THE_START = 100  # times the first size of x
 _STILL_FALLING = 1e-3  # the slope times x, over the fall so far. For -log(x) at 1e20 it is 0.02
 _VIOLATION_WEIGHT, _GAIN_WEIGHT = 0.1, 30.0  # beside mu: of a violation, and of what the objective gains by it
 
@@ -51,6 +52,11 @@ class Errors(NamedTuple):
         return jnp.maximum(self.primal_excess, self.dual_excess)
 
 
+class Divergence(NamedTuple):
+    certain: Array
+    if_stalled: Array
+
+
 class Stopping:
     """Each residual may be `tol` of its scale, plus the rounding error of its terms.
 
@@ -74,6 +80,7 @@ class Stopping:
         violation: Array | None = None,
         by_norm: Array | bool = False,
         damping: Array | float = 0,
+        most_scale: Array | float = jnp.inf,
     ) -> Errors:
         """With `by_norm`, the strongest variable sets the objective's scale. `damping` is its share of the gradient."""
         model = model._replace(objective=objective_weight * model.objective, gradient=objective_weight * model.gradient)
@@ -84,6 +91,7 @@ class Stopping:
         far = self.growth(model) > precision.LEVELLED_OFF(sizes)
         scale = jnp.where(far, jnp.maximum(scale, 1), scale)
         scale = jnp.where(by_norm, jnp.maximum(scale, largest(model.gradient * sizes)), scale)
+        scale = jnp.minimum(scale, most_scale)
         short = largest(last.direction / sizes) <= jnp.sqrt(self.tol)
 
         violation = model.values - slack if violation is None else violation
@@ -167,15 +175,16 @@ class Stopping:
     def growth(self, model: Model) -> Array:
         return largest(model.x) / self.first_size
 
-    def diverged(self, model: Model, stalled: Array | bool = False) -> Array:
+    def divergence(self, model: Model) -> Divergence:
         """x has run away, and the objective is still falling along a slope that no bound stands in the way of."""
-        limit, first = precision.DIVERGED(model.x), self.scaled.first_model.objective
-        far = self.growth(model) > jnp.where(stalled, precision.DIVERGED_AND_STALLED(model.x), limit)
+        x, limit, first = model.x, precision.DIVERGED(model.x), self.scaled.first_model.objective
         ahead = jnp.where(model.gradient < 0, self.scaled.upper, self.scaled.lower)
         open_slope, fall = jnp.where(jnp.isfinite(ahead), 0, model.gradient), first - model.objective
-        runaway = far & (fall > 0) & (-open_slope @ model.x > _STILL_FALLING * fall)
-        if self.scaled.rows.general:  # an exponential gets very low at a modest x, where a row may yet stop it
-            return runaway
-        # From the far tail of a bell curve the fall is as steep, so the objective must be low in the user's unit too.
-        unit = jnp.maximum(jnp.maximum(1, jnp.abs(first)), self.scaled.objective_scale)
-        return runaway | ((model.objective / unit < -(limit**2)) & (largest(open_slope) == largest(model.gradient)))
+        promise = -open_slope @ jnp.where(jnp.abs(x) > NEAR_THE_START * self.first_size, x, 0)
+        growth = jnp.where((fall > 0) & (promise > _STILL_FALLING * fall), self.growth(model), 0)
+        certain = growth > limit
+        if not self.scaled.rows.general:  # an exponential gets very low at a modest x, where a row may yet stop it
+            # From the far tail of a bell curve the fall is as steep, so it must be low in the user's unit too.
+            unit = jnp.maximum(jnp.maximum(1, jnp.abs(first)), self.scaled.objective_scale)
+            certain |= (model.objective / unit < -(limit**2)) & (largest(open_slope) == largest(model.gradient))
+        return Divergence(certain, if_stalled=growth > precision.DIVERGED_AND_STALLED(x))

@@ -8,14 +8,20 @@ from jax import Array
 from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
-from ipmjax._iteration.accuracy import Allowance
 from ipmjax._iteration.method import RUNNING, Request, first_status
 from ipmjax._iteration.scaled import Scaled
-from ipmjax._iteration.stopping import Errors, LastStep, Stopping
+from ipmjax._iteration.stopping import NEAR_THE_START, Errors, LastStep, Stopping
 from ipmjax._kkt.inertia import shift_after
 from ipmjax._methods.primal_dual.barrier import Monotone, Predictive
 from ipmjax._methods.primal_dual.directions import Newton
-from ipmjax._methods.primal_dual.restoration import is_jammed, is_short, needs_restoration, switch_phase
+from ipmjax._methods.primal_dual.restoration import (
+    is_jammed,
+    is_short,
+    most_scale,
+    needs_restoration,
+    needs_rewinding,
+    switch_phase,
+)
 from ipmjax._methods.primal_dual.saddles import MOST_SADDLES, after_probe, converged, near_saddle, trapped_at_saddle
 from ipmjax._methods.primal_dual.state import Direction, Setbacks, State, Subproblem, Trial
 from ipmjax._solution import Status
@@ -25,7 +31,6 @@ _MOST_IDLE_STEPS = 30
 _PATIENCE = 10  # idle steps, after which the weakest variable no longer sets the objective's scale
 _PROGRESS = 0.5  # the error must fall by this factor to count
 _NEARBY = 1e-2  # the length of a step, in the variables' sizes
-_NEAR_THE_START = 100  # times the first size of x
 # For each step, since the last inertia correction is a good guess only in much the same sizes. After a failed search
 # they fall at once: a variable that had no effect at the start was given a size that may be far too large.
 _SIZE_DECAY = 0.3
@@ -49,10 +54,12 @@ class Checkpoints(Subproblem):
         flat = errors.flat & (error <= 1) & (before.setbacks.saddles < MOST_SADDLES)
         solved = converged(before, error, self._shown_convex(before, newton, direction) & ~flat, direction, trial)
         trapped = trapped_at_saddle(before, direction, trial)
-        short_steps = jnp.where(is_short(trial, errors, loose), before.setbacks.short_steps + 1, 0)
+        short_steps = jnp.where(is_short(before, trial, errors, loose), before.setbacks.short_steps + 1, 0)
         restore = (needs_restoration(trial, errors, loose) | is_jammed(short_steps)) & ~before.probing
         tiny = step_too_small(before.model.x, state.model.x)
-        idle = no_progress(before, state, error, tiny, self.request)
+        divergence, growth = self.stopping.divergence(state.model), self.stopping.growth(state.model)
+        # So far out, rounding can slow a runaway to a crawl.
+        idle = no_progress(before, state, error, tiny, self.request) | divergence.if_stalled
         failed = ~trial.accepted & ~restore & ~before.probing
         setbacks = Setbacks(
             failed_searches=jnp.where(failed, before.setbacks.failed_searches + 1, 0),
@@ -60,9 +67,11 @@ class Checkpoints(Subproblem):
             short_steps=short_steps,
             saddles=before.setbacks.saddles + (left_saddle & (before.last_error <= 1)),
         )
-        status, astray = self._status(state, allowance, error, solved, trapped | out_of_patience(setbacks))
-        # Far out, rounding can hide a conflict between rows. So they must also have held near the start.
-        rewind = (status == int(Status.UNBOUNDED)) & ~state.rows_checked
+        stuck = trapped | out_of_patience(setbacks)
+        ran_away = divergence.certain | (stuck & divergence.if_stalled)
+        violated = self.stopping.clearly_violated(state.model.values - state.slack, allowance)
+        status = self._status(state, error, solved, stuck, violated, ran_away)
+        rewind, astray = needs_rewinding(self, state, status, growth), ran_away & violated
         feasible = ~state.restoring & (errors.primal <= 1)
         state = state._replace(
             progress=state.progress.after_step(
@@ -80,7 +89,7 @@ class Checkpoints(Subproblem):
             flat=flat,
             setbacks=setbacks,
             was_feasible=state.was_feasible | feasible,
-            rows_checked=state.rows_checked | (feasible & (self.stopping.growth(state.model) < _NEAR_THE_START)),
+            rows_checked=state.rows_checked | (feasible & (growth < NEAR_THE_START)),
             last_error=error,
             best_error=jnp.where(improved(before, error) | left_saddle, error, state.best_error),
         )
@@ -109,26 +118,21 @@ class Checkpoints(Subproblem):
             objective_weight=(~state.restoring).astype(state.mu.dtype),
             violation=self.violation(state),
             by_norm=state.setbacks.idle_steps >= _PATIENCE,
-            damping=state.model.jacobian.add_bounds(jnp.zeros_like(state.model.x), self.damping(state.mu), 1),
+            damping=state.model.jacobian.magnitudes().apply_transposed(self.damping(state.mu)),
+            most_scale=most_scale(self, state),
         )
 
     def _status(
-        self, state: State, allowance: Allowance, error: Array, solved: Array, stuck: Array
-    ) -> tuple[Array, Array]:
-        """Also says whether x has run away from the rows.
-
-        A minimum of the violation shows infeasibility, unless a feasible point has been seen.
-        """
-        violated = self.stopping.clearly_violated(state.model.values - state.slack, allowance)
-        ran_away = self.stopping.diverged(state.model, stuck)
+        self, state: State, error: Array, solved: Array, stuck: Array, violated: Array, ran_away: Array
+    ) -> Array:
+        """A minimum of the violation shows infeasibility, unless a feasible point has been seen."""
         at_minimum = solved | (stuck & (error <= self.request.loose))
-        status = first_status(
+        return first_status(
             (solved & ~state.restoring, Status.SUCCESS),
             (state.restoring & at_minimum & violated & ~state.was_feasible, Status.INFEASIBLE),
             (ran_away & ~violated, Status.UNBOUNDED),
             (solved | stuck, Status.STALLED),
         )
-        return status, ran_away & violated
 
 
 def stays_nearby(before: State, direction: Direction) -> Array:

@@ -5,19 +5,24 @@ from jax import Array
 
 from ipmjax._backend import precision
 from ipmjax._backend.control import select
-from ipmjax._backend.linalg import largest
+from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._iteration.line_search import Filter, Measures
 from ipmjax._iteration.stopping import Errors
 from ipmjax._methods.primal_dual.state import Restoration, State, Subproblem, Trial
+from ipmjax._solution import Status
 
 _RESTORED = 0.9  # kappa_resto: the share of the violation at entry that may remain, if the filter accepts the point
 _RESTORED_ANYWAY = 1e-3  # the same if it does not. The filter is then emptied
 _SHORT_STEP, _MOST_SHORT_STEPS = 0.01, 15  # against a boundary that the linearised rows ask them to cross
+_FAR_OUT = 1e4  # times the first size of x
+_UNRESOLVED_SHARE = 0.01  # of restoration's objective
 _FIRST_MU = 0.01  # times the largest violation
 
 
-def is_short(trial: Trial, errors: Errors, loose: Array) -> Array:
-    return (trial.length < _SHORT_STEP) & (errors.primal > loose) & ~trial.state.restoring
+def is_short(before: State, trial: Trial, errors: Errors, loose: Array) -> Array:
+    """So is a full step that leaves the violation as it was: the factor's regularisation has absorbed a conflict."""
+    unchanged = jnp.abs(trial.state.total_violation - before.total_violation) < _SHORT_STEP * before.total_violation
+    return ((trial.length < _SHORT_STEP) | unchanged) & (errors.primal > loose) & ~trial.state.restoring
 
 
 def is_jammed(short_steps: Array) -> Array:
@@ -36,6 +41,25 @@ def needs_restoration(trial: Trial, errors: Errors, loose: Array) -> Array:
     return (~trial.accepted | runaway) & ~state.restoring & (errors.primal > 1)
 
 
+def needs_rewinding(subproblem: Subproblem, state: State, status: Array, growth: Array) -> Array:
+    """Far out, rounding can hide a conflict between rows. So they must also have held near the start.
+
+    Restoration is sure to settle affine rows, so those do not wait for the claim.
+    """
+    early = subproblem.scaled.problem.degrees[1] <= 1 and growth > _FAR_OUT
+    return ((status == int(Status.UNBOUNDED)) | early) & ~state.rows_checked
+
+
+def most_scale(subproblem: Subproblem, state: State) -> Array:
+    """Restoration's objective must be far above what the tolerance leaves unresolved, or it shows no infeasibility.
+
+    On a feasible set with no interior, the barrier alone keeps the violation at sqrt(mu).
+    """
+    objective = jnp.sum((state.model.values - state.slack) ** 2) / state.restoration.penalty
+    unresolved = subproblem.request.tol * subproblem.rows.size
+    return positive_or(_UNRESOLVED_SHARE * objective / unresolved, jnp.inf)  # the main phase has no penalty
+
+
 def switch_phase(subproblem: Subproblem, first: State, rewind: Array, state: State) -> State:
     """With `rewind`, restoration starts from the `first` state, and goes on until the rows hold."""
     again = first._replace(progress=state.progress, rows_checked=jnp.array(True))
@@ -49,7 +73,7 @@ def _switched(subproblem: Subproblem, state: State) -> State:
     """From the main phase, enters restoration. From restoration, returns only once the violation is low enough."""
     model, cones, restoration, restoring = state.model, subproblem.cones, state.restoration, state.restoring
     residual = model.values - state.slack
-    violation = jnp.sum(jnp.abs(residual))
+    violation = state.total_violation
     main_mu = jnp.where(restoring, restoration.main_mu, state.mu)
     here = Measures(violation, model.objective + main_mu * cones.barrier(state.slack))
     acceptable = state.filter.allows(here)

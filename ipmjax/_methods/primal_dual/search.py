@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend.control import select
-from ipmjax._backend.linalg import positive_or
+from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.line_search import FilterTest, Lengths, Measures, armijo, backtrack, switching_length
 from ipmjax._iteration.scaled import Model, Scaled
@@ -15,6 +15,7 @@ from ipmjax._methods.primal_dual.state import Direction, State, StepLimits, Subp
 
 _CEILING = 10  # times the violation that last needed restoration. Not letting that in again breaks cycles
 _CEILING_GROWTH = 0.1  # times what the rows' terms have grown by. Under a fixed ceiling, x crawls along a growing curve
+_NEGLIGIBLE_STEP = 10  # times tol, in the variables' sizes
 _DUAL_BAND = 1e10  # kappa_Sigma of equation (16)
 
 
@@ -44,7 +45,7 @@ class LineSearch(Subproblem):
 
     def _backtrack(self, state: State, direction: Direction, test: FilterTest, first: Array) -> tuple[Array, Array]:
         """The filter judges the main problem. Restoration and a step off a saddle must simply lower their merit."""
-        probe = Probe.along(self, state, direction, test)
+        probe, negligible = Probe.along(self, state, direction, test), self._is_negligible(state, direction, test)
 
         def accepts(length: Array) -> Array:
             x, slack = self.advance(state, direction, length)
@@ -56,12 +57,18 @@ class LineSearch(Subproblem):
             here = test._replace(
                 largest_violation=test.largest_violation + spared, noise=test.noise._replace(merit=noise)
             )
-            descends = armijo(test.current.merit, trial.merit, length * test.slope, test.noise.merit)
+            descends = armijo(test.current.merit, trial.merit, length * test.slope, noise)
             escapes = probe.accepts(trial._replace(violation=trial.violation - spared), length)
-            return jnp.where(state.probing, escapes, jnp.where(state.restoring, descends, here.accepts(trial, length)))
+            improves = jnp.where(state.restoring, descends, here.accepts(trial, length))
+            return jnp.where(state.probing, escapes, improves | (negligible & jnp.isfinite(trial.merit)))
 
         halving = Lengths(first, jnp.where(state.restoring, 0, test.least_length()), jnp.full_like(first, 0.5))
         return backtrack(accepts, select(state.probing, probe.lengths(first), halving))
+
+    def _is_negligible(self, state: State, direction: Direction, test: FilterTest) -> Array:
+        """Such a step only settles slacks and multipliers (section 3.9). The relaxation would mislead its test."""
+        nearly_feasible = test.current.violation <= self.request.loose * jnp.sum(state.allowance.rows)
+        return nearly_feasible & (largest(direction.x / state.sizes) <= _NEGLIGIBLE_STEP * self.request.tol)
 
     def _harmless_violation(self, slack: Array, values: Array) -> Array:
         """That of inequalities which hold, but by less than their slacks. Many curved rows would fill any ceiling."""

@@ -99,6 +99,10 @@ class State(NamedTuple):
     def restoring(self) -> Array:
         return self.restoration.penalty > 0
 
+    @property
+    def total_violation(self) -> Array:
+        return jnp.sum(jnp.abs(self.model.values - self.slack))
+
     def with_filter_for(self, old_mu: Array) -> "State":
         """Empties the filter if mu has changed, since its merits belong to one level, or if a search has failed."""
         stale = ((self.mu != old_mu) & ~self.restoring) | (self.setbacks.failed_searches > 0)
@@ -170,8 +174,12 @@ class Subproblem:
         return self.residual(state, state.model.values, state.slack) + taken_up
 
     def damping(self, mu: Array) -> Array:
-        """A slight pull towards the bounds (section 3.7). The barrier alone drives x to infinity where f is flat."""
-        return jnp.where(self.scaled.target_mu > 0, 0, DAMPING * mu) * (self.scaled.on & ~self.elastic)
+        """A slight pull on each slack (section 3.7). The barrier alone drives x to infinity where f is flat.
+
+        A curved row gets none: its slack can grow much faster than x, and the pull would outweigh the objective.
+        """
+        pull, affine = jnp.where(self.scaled.target_mu > 0, 0, DAMPING * mu), self.scaled.problem.degrees[1] <= 1
+        return jnp.where(self.elastic, affine * pull / self.scaled.derivative_sizes.rows, pull) * self.linear
 
     def advance(self, state: State, direction: Direction, length: Array) -> tuple[Array, Array]:
         x = state.model.x + length * (direction.x + length * direction.x_correction)
