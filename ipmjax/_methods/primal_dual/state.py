@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend.control import select, when
+from ipmjax._backend.fusion import fuses_loops, targets_cpu
 from ipmjax._backend.precision import rounding
 from ipmjax._iteration.accuracy import Allowance
 from ipmjax._iteration.finish import Finish
@@ -20,7 +21,7 @@ from ipmjax._solution import Status
 _RELAXATION = 0.1  # of a row's allowance
 _WIDENING, _MOST_WIDENING = 1e-2, 1e5  # the first is a share of how many times mu exceeds its allowance
 _FIRST_CEILING = 10  # times the first violation. The line search lets in ten times this, as in equation (21)
-_WORTH_GUARDING = 64  # rows. On fewer, rare work costs less than the loop that would skip it
+_WORTH_GUARDING = 64  # rows. On fewer, rare work costs less than the loop that would skip it, unless XLA fuses that
 
 T = TypeVar("T")
 
@@ -148,7 +149,7 @@ class Subproblem:
 
     def rarely(self, condition: Array, update: Callable[[T], T], value: T) -> T:
         """`update(value)` if `condition`, which holds in few steps."""
-        if self.cones.needs.centring or self.rows.size >= _WORTH_GUARDING:
+        if self.cones.needs.centring or self.rows.size >= _WORTH_GUARDING or (targets_cpu() and fuses_loops()):
             return when(condition, update, value)
         return select(condition, update(value), value)
 
