@@ -380,3 +380,13 @@ def test_degenerate_quadratic_programs_through_the_general_method(tol):
     convex = jax.lax.map(lambda problem: solve_qp(*problem), data)
     both = sol.success & convex.success
     close((sol.objective - convex.objective)[both] / (1 + abs(convex.objective[both])), np.zeros(both.sum()), tol)
+
+
+def test_an_equality_written_as_two_inequalities(tol):
+    def solve(centre, x0):
+        return minimize(lambda x: jnp.sum(jnp.cosh(x - centre)), x0, ineq=lambda x: [1 - x.sum(), x.sum() - 1])
+
+    centres, x0 = 2 * np.random.default_rng(0).normal(size=(2, 100, 2))
+    sol = jax.vmap(solve)(jnp.asarray(centres), jnp.asarray(x0))
+    assert sol.success.all()
+    close(sol.x, centres + (1 - centres.sum(1, keepdims=True)) / 2, tol)

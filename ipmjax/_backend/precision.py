@@ -45,7 +45,6 @@ WORTH_SPARSE_NANOSECONDS = ByPrecision(1e6, 1e7)
 # Steps.
 NEAREST_FRACTION = ByPrecision(1 - 1e-8, 0.999)  # of the way to the boundary. What remains keeps half its digits
 CONVEX_NEAREST_FRACTION = ByPrecision(0.9999, 0.999)  # the same where the step is not refined
-LEAST_CORRECTED_MU = ByPrecision(0.0, 1e-3)  # below it, the corrector can stall a problem that has no interior
 NEWTON_ACCURACY = ByPrecision(1e-9, 1e-4)  # relative, at which refinement stops
 KRYLOV_ACCURACY = ByPrecision(1e-8, 1e-5)  # the same, for a derivative that has only Hessian-vector products
 CONVEX_ACCURACY = ByPrecision(1e-9, 1e-3)  # the same, for a factor that is regularised more

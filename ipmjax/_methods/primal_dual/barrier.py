@@ -40,8 +40,7 @@ class Monotone(Subproblem):
         new = self._limits(state, newton, corrected)
         longer = (new.primal >= limits.primal) & (new.primal * new.dual >= limits.primal * limits.dual)
         ordinary = ~state.probing & ~state.restoring & ~state.finishing & (state.setbacks.failed_searches == 0)
-        resolved = state.mu > precision.LEAST_CORRECTED_MU(state.mu)
-        return state, *select(longer & ordinary & resolved, (corrected, new), (direction, limits))
+        return state, *select(longer & ordinary, (corrected, new), (direction, limits))
 
     def _limits(self, state: State, newton: Newton, direction: Direction) -> StepLimits:
         fraction = jnp.clip(1 - state.mu, _LEAST_FRACTION, precision.NEAREST_FRACTION(state.mu))

@@ -15,7 +15,7 @@ from ipmjax._methods.primal_dual.state import Direction, State, StepLimits, Subp
 
 _CEILING = 10  # times the violation that last needed restoration. Not letting that in again breaks cycles
 _CEILING_GROWTH = 0.1  # times what the rows' terms have grown by. Under a fixed ceiling, x crawls along a growing curve
-_NEGLIGIBLE_STEP = 10  # times tol, in the variables' sizes
+_NEGLIGIBLE_STEP, _MOST_NEGLIGIBLE_STEP = 1000, 1e-4  # in the variables' sizes. The first is times tol
 _DUAL_BAND = 1e10  # kappa_Sigma of equation (16)
 
 
@@ -31,7 +31,7 @@ class LineSearch(Subproblem):
         length = jnp.where(accepted, length, 0)
         x, slack = self.advance(state, direction, length)
         model = self.scaled.model(x)
-        slack = self._reset_slack(state, slack, model.values)
+        slack = self._reset_slack(state, slack, model.values, cut_short=length < limits.primal)
         dual = self._safeguard(state.dual + self.cones.keep(limits.dual, length) * direction.dual, slack, state.mu)
         augment = ~state.restoring & ~test.needs_descent(length)  # A-7
         entries = select(augment, state.filter.add(test.current), state.filter)
@@ -68,7 +68,8 @@ class LineSearch(Subproblem):
     def _is_negligible(self, state: State, direction: Direction, test: FilterTest) -> Array:
         """Such a step only settles slacks and multipliers (section 3.9). The relaxation would mislead its test."""
         nearly_feasible = test.current.violation <= self.request.loose * jnp.sum(state.allowance.rows)
-        return nearly_feasible & (largest(direction.x / state.sizes) <= _NEGLIGIBLE_STEP * self.request.tol)
+        longest = jnp.minimum(_NEGLIGIBLE_STEP * self.request.tol, _MOST_NEGLIGIBLE_STEP)
+        return nearly_feasible & (largest(direction.x / state.sizes) <= longest)
 
     def _harmless_violation(self, slack: Array, values: Array) -> Array:
         """That of inequalities which hold, but by less than their slacks. Many curved rows would fill any ceiling."""
@@ -106,14 +107,15 @@ class LineSearch(Subproblem):
             switch_length=switching_length(current.violation, slope),
         )
 
-    def _reset_slack(self, state: State, slack: Array, values: Array) -> Array:
+    def _reset_slack(self, state: State, slack: Array, values: Array, cut_short: Array | bool = False) -> Array:
         """Sets a slack to its inequality's value where that is higher, which lowers both violation and barrier.
 
         So too where the two are nearly equal. Then a row that guards a function's domain is never relaxed. A value
         that is small but far above its slack may be one rounding error, and would keep the slack from falling.
+        A step that was `cut_short` may have met the edge of a domain, so then any positive value counts.
         """
         higher = values > slack + eps(slack) ** 0.5
-        nearly_equal = (values > slack / 2) & (
+        nearly_equal = (values > jnp.where(cut_short, 0, slack / 2)) & (
             jnp.abs(values - slack) <= jnp.minimum(slack, 2 * self.relaxation(state))
         )
         return jnp.where(self.scaled.on & self.rows.mask(self.rows.ineq) & (higher | nearly_equal), values, slack)
