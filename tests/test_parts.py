@@ -40,7 +40,7 @@ from ipmjax._kkt.system import Step, System
 from ipmjax._methods.predictor_corrector.checkpoints import made_progress, next_regularisation
 from ipmjax._methods.primal_dual import PrimalDual, checkpoints, saddles
 from ipmjax._methods.primal_dual.directions import Newton
-from ipmjax._methods.primal_dual.restoration import needs_restoration
+from ipmjax._methods.primal_dual.restoration import is_short, needs_restoration, needs_rewinding
 from ipmjax._problems.problem import Point
 from ipmjax._rows import Rows
 from ipmjax._solution import Status
@@ -285,6 +285,35 @@ def test_restoration_starts_only_at_an_infeasible_point():
 
     assert starts(False, 1.0, 2) and starts(True, 1e12, 1e6)
     assert not (starts(False, 1.0, 0.5) or starts(True, 1.0, 1e6) or starts(True, 1e12, 0.5))
+
+
+def test_a_step_is_short_if_it_leaves_the_violation_as_it_was():
+    def short(length, violation, primal_error=1e6):
+        trial = fields(length=length, state=fields(total_violation=violation, restoring=False))
+        return bool(is_short(fields(total_violation=1.0), trial, fields(primal=primal_error), 1000))
+
+    assert short(1e-3, 0.5) and short(1.0, 0.999)
+    assert not (short(1.0, 0.5) or short(1.0, 2.0) or short(1.0, 1.0, primal_error=10))
+
+
+def test_a_runaway_goes_back_once_and_sooner_if_its_rows_are_affine():
+    def rewinds(degree, status, growth, checked=False):
+        subproblem = fields(scaled=fields(problem=fields(degrees=(2, degree))))
+        return bool(needs_rewinding(subproblem, fields(rows_checked=checked), jnp.int32(status), jnp.array(growth)))
+
+    assert rewinds(2, Status.UNBOUNDED, 1e20) and rewinds(1, -1, 1e5)
+    assert not (rewinds(2, -1, 1e5) or rewinds(1, -1, 1e3) or rewinds(1, Status.UNBOUNDED, 1e20, checked=True))
+
+
+def test_a_probe_must_gain_what_curvature_promises_or_else_a_sure_amount():
+    test = fields(current=fields(merit=1.0), noise=fields(merit=0.0))
+    probe = lambda curvature: saddles.Probe(test, jnp.array(curvature), jnp.array(curvature == 0), 1e-6, 1e-3, 0.1)
+    accepts = lambda probe, merit, length, violation=0.0: bool(probe.accepts(Measures(violation, merit), length))
+    curved, flat = probe(-2.0), probe(0.0)
+    assert accepts(curved, 0.8, 1.0, violation=5.0) and accepts(flat, 0.99, -0.5)
+    assert not (accepts(curved, 0.95, 1.0) or accepts(curved, 0.0, 1e-4))
+    assert not (accepts(flat, 0.9999, 1.0) or accepts(flat, 0.0, 1.0, violation=0.2) or accepts(flat, np.nan, 1.0))
+    close([curved.lengths(jnp.array(0.3)), flat.lengths(jnp.array(0.3))], [[0.3, 5e-7**0.5, 0.5], [1, 0.01, -0.5]])
 
 
 def test_small_steps_and_lack_of_progress():
