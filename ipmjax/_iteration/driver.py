@@ -65,7 +65,7 @@ def _blank_history(settings: Settings, x: Array) -> History | None:
 def run(settings: Settings, problem: Problem, request: Request) -> Outcome:
     solve = functools.partial(run_one, settings)
     if not settings.verbose:
-        solve = batched_for(problem, solve)  # type: ignore[assignment]
+        solve = batched_for(problem, solve, settings.method._runs_alone(problem, request))  # type: ignore[assignment]
     return solve(*jax.lax.stop_gradient((problem, request)))
 
 
@@ -73,28 +73,32 @@ def run_one(settings: Settings, problem: Problem, request: Request) -> Outcome:
     method = settings.method._bind(problem, request._replace(x=finite_or_zero(request.x)))
     describe = lambda state: measure(problem, method.activity, method.answer(state))
 
+    def record(history: History | None, state: Any, counted: Array) -> History | None:
+        if history is None and not settings.verbose:
+            return None
+        row, steps = _history_row(describe(state), state.progress), state.progress.steps
+        if settings.verbose:
+            jax.debug.callback(_print_row, counted, steps, row)
+        if history is None:
+            return None
+        index = jnp.where(counted, steps - 1, settings.max_steps)
+        return jax.tree.map(lambda table, new: table.at[index].set(new, mode="drop"), history, row)
+
     def advance(carry: tuple[Any, History | None]) -> tuple[Any, History | None]:
         before, history = carry
         state = method.step(before)
-        if history is not None or settings.verbose:
-            row = _history_row(describe(state), state.progress)
-            counted = running(carry) & (state.progress.steps > before.progress.steps)
-            if settings.verbose:
-                jax.debug.callback(_print_row, counted, state.progress.steps, row)
-            if history is not None:
-                index = jnp.where(counted, before.progress.steps, settings.max_steps)
-                history = jax.tree.map(lambda table, new: table.at[index].set(new, mode="drop"), history, row)
-        return state, history
+        return state, record(history, state, running(carry) & (state.progress.steps > before.progress.steps))
 
     def running(carry: tuple[Any, History | None]) -> Array:
         progress = carry[0].progress
         return (progress.status == RUNNING) & (progress.steps < settings.max_steps)
 
-    state = method.first_state()
-    state = state._replace(
-        progress=state.progress._replace(status=_status_before_steps(problem, request, state.progress))
-    )
-    state, history = while_loop(running, advance, (state, _blank_history(settings, request.x)))
+    state, history = method.first_state(), _blank_history(settings, request.x)
+    status = _status_before_steps(problem, request, state.progress)
+    # A start may count as a step.
+    counted = (state.progress.steps > 0) & (status == RUNNING) & (settings.max_steps > 0)
+    state = state._replace(progress=state.progress._replace(status=status, steps=counted.astype(jnp.int32)))
+    state, history = while_loop(running, advance, (state, record(history, state, counted)))
 
     measured, progress = describe(state), state.progress
     status, ray = verdict(problem, method.activity, request, progress, measured, method.ray(state))

@@ -113,6 +113,10 @@ class Method(eqx.Module):
     def _step_limit(self, problem: Problem) -> int:
         return 500
 
+    def _runs_alone(self, problem: Problem, request: Request) -> bool:
+        """Whether a batch on CPU is quicker one member at a time, whatever their size."""
+        return False
+
     def __check_init__(self) -> None:
         check_setting("memory_limit", self.memory_limit, 0, float("inf"), closed=True)
         check_choice("linear_solver", self.linear_solver, "auto", "dense", "sparse")

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from ipmjax._backend.control import select
 from ipmjax._iteration.equilibrated import Equilibrated, require_quadratic
 from ipmjax._iteration.method import Answer, Method, Progress, Ray, Request
-from ipmjax._methods.predictor_corrector import finishing
+from ipmjax._methods.predictor_corrector import finishing, splitting
 from ipmjax._methods.predictor_corrector.checkpoints import assess_move, review
 from ipmjax._methods.predictor_corrector.directions import Newton
 from ipmjax._methods.predictor_corrector.factors import RETRY_GROWTH
-from ipmjax._methods.predictor_corrector.starts import cold_start, warm_start
-from ipmjax._methods.predictor_corrector.state import Move, State
+from ipmjax._methods.predictor_corrector.starts import first_iterate
+from ipmjax._methods.predictor_corrector.state import Move, State, mean_gap
 from ipmjax._problems.problem import Problem
 
 
@@ -37,6 +37,9 @@ class PredictorCorrector(Method):
     def _step_limit(self, problem: Problem) -> int:
         return 200
 
+    def _runs_alone(self, problem: Problem, request: Request) -> bool:
+        return splitting.suits(problem, request)
+
     def _bind(self, problem: Problem, request: Request) -> "_Run":
         return _Run(problem, request)
 
@@ -44,13 +47,15 @@ class PredictorCorrector(Method):
 class _Run:
     def __init__(self, problem: Problem, request: Request) -> None:
         self.data = Equilibrated(problem, request)
-        self.activity = self.data.activity
+        self.activity, self.splits = self.data.activity, splitting.suits(problem, request)
 
     def first_state(self) -> State:
-        data, warm = self.data, self.data.request.warm
-        point = cold_start(data) if warm is None else select(warm.usable, warm_start(data, warm), cold_start(data))
-        progress = Progress.first(data.first_status(data.convex), jnp.zeros_like(data.request.tol))
-        return finishing.from_warm_start(data, State.at(data, point, progress))
+        data = self.data
+        point, clear, steps = first_iterate(data, self.splits)
+        mu = jnp.where(steps > 0, mean_gap(data, point) / data.objective_scale, 0)
+        progress = Progress.first(data.first_status(data.convex), mu)
+        progress = progress._replace(steps=steps, step_length=steps.astype(progress.mu.dtype))
+        return finishing.from_start(data, State.at(data, point, progress), clear)
 
     def step(self, state: State) -> State:
         data, newton = self.data, Newton(self.data, state)

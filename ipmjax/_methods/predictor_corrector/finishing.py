@@ -17,12 +17,12 @@ _NEXT_LEVEL = 1e-2  # mu must fall by this factor before another guess
 _DOUBTFUL_ROWS, _DOUBTFUL_SHARE = 2, 0.01  # that a guess may have, and beyond those a share of all rows
 
 
-def from_warm_start(data: Equilibrated, state: State) -> State:
-    """The old solution's active rows are the first guess."""
-    warm, (_, slack, dual) = data.request.warm, state.point
-    if state.finish is None or warm is None:
+def from_start(data: Equilibrated, state: State, clear: Array | None) -> State:
+    """If the start's active rows are `clear`, they are the first guess."""
+    _, slack, dual = state.point
+    if state.finish is None or clear is None:
         return state
-    wanted = warm.usable & (data.target_mu == 0)
+    wanted = clear & (data.target_mu == 0)
     return state._replace(finish=state.finish.begin(wanted, slack < dual, state.progress)[0])
 
 

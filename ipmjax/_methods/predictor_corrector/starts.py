@@ -1,16 +1,16 @@
 """The first iterate of a convex solve."""
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend.control import do_while
+from ipmjax._backend.control import select, while_loop
 from ipmjax._backend.linalg import largest
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.equilibrated import Equilibrated
-from ipmjax._iteration.method import WarmStart
-from ipmjax._kkt.matrices import Factor
 from ipmjax._kkt.system import Step
+from ipmjax._methods.predictor_corrector import splitting
 from ipmjax._methods.predictor_corrector.factors import RETRY_GROWTH, factorise, regularised, worth_retrying
 from ipmjax._problems.problem import Point
 
@@ -19,19 +19,45 @@ _START_BOOST = 1e4  # of the proximal term, since the start's system has no barr
 _LEAST_MARGIN, _OVERSHOOT = 0.2, 1.25  # of the move into the cones
 
 
-def cold_start(data: Equilibrated) -> Point:
+class Start(NamedTuple):
+    point: Point
+    clear: Array | None  # whether its active rows are worth a try. `None` if it is sure to be cold
+    steps: Array  # a splitting that finds the start counts as one
+
+
+def first_iterate(data: Equilibrated, splits: bool) -> Start:
+    """The warm start, or else the splitting's guess, or else a cold start."""
+    warm, yes = data.request.warm, jnp.array(True)
+    guess, steps, least_mu = None, jnp.int32(0), jnp.zeros_like(data.request.tol)
+    if splits:
+        guess = splitting.guess(data, yes if warm is None else ~warm.usable)
+        steps += guess.near
+    if warm is not None:
+        old = splitting.Guess(*data.scale(data.request.x, warm.dual), warm.usable, warm.usable)
+        guess = old if guess is None else select(warm.usable, old, guess)
+        least_mu = jnp.where(warm.usable, warm.mu * data.objective_scale, 0)
+    if guess is None:
+        return Start(_cold_start(data, yes), None, steps)
+    centred = _centred(data, guess.x, guess.dual, least_mu)
+    return Start(select(guess.near, centred, _cold_start(data, ~guess.near)), guess.clear, steps)
+
+
+def _cold_start(data: Equilibrated, wanted: Array) -> Point:
     """Minimises the objective plus the squared rows, then moves slacks and multipliers inside, as Mehrotra does."""
     cones, rows = data.cones, data.rows
     distance = jnp.where(rows.mask(slice(rows.ineq.start, None)), jnp.maximum(1, data.h / _FAR_ROW), 1)
     one = jnp.ones_like(data.request.tol)
-    system, proximal = regularised(data, data.jacobian, cones.keep(distance**2), balance=one)
 
-    def attempt(last: tuple[Factor, Array]) -> tuple[Factor, Array]:
-        return factorise(system, _START_BOOST * proximal, last[1]), RETRY_GROWTH * last[1]
+    def attempt(last: tuple[Array, Array, Step]) -> tuple[Array, Array, Step]:
+        going, boost, _ = last
+        # The weights depend on the loop, or XLA would form the matrix before it, wanted or not.
+        system, proximal = regularised(data, data.jacobian, jnp.where(going, cones.keep(distance**2), 1), balance=one)
+        factor = factorise(system, _START_BOOST * proximal, boost)
+        again = worth_retrying(factor, RETRY_GROWTH * boost) & data.finite & data.convex
+        return again, RETRY_GROWTH * boost, system.estimate(factor, Step(-data.q, -data.h))
 
-    again = lambda last: worth_retrying(last[0], last[1]) & data.finite & data.convex
-    factor = do_while(again, attempt, (jax.eval_shape(system.factor, one), one))[0]
-    x, dual = system.estimate(factor, Step(-data.q, -data.h))
+    blank = Step(jnp.zeros_like(data.q), jnp.zeros_like(data.h))
+    x, dual = while_loop(lambda last: last[0], attempt, (wanted, one, blank))[2]
     slack, identity = cones.keep(-dual * distance**2), cones.identity(dual)
     inside = lambda cones, point: point + identity * jnp.maximum(0, _LEAST_MARGIN - _OVERSHOOT * cones.margin(point))
     return Point(
@@ -39,13 +65,11 @@ def cold_start(data: Equilibrated) -> Point:
     )
 
 
-def warm_start(data: Equilibrated, warm: WarmStart) -> Point:
-    """The old point, centred at a barrier level that grows with its distance from this solution."""
-    cones = data.cones
-    x, dual = data.scale(data.request.x, warm.dual)
-    values = data.values(x)
-    slack, paired = cones.recentre(values, dual, jnp.zeros_like(warm.mu))
+def _centred(data: Equilibrated, x: Array, dual: Array, least_mu: Array) -> Point:
+    """The point, at a barrier level that grows with its distance from the solution."""
+    cones, values = data.cones, data.values(x)
+    slack, paired = cones.recentre(values, dual, jnp.zeros_like(least_mu))
     distance = largest(data.residual(Point(x, slack, cones.keep(paired, dual)), data.q).joined)
-    mu = jnp.maximum(0.1 * distance**2, jnp.maximum(warm.mu * data.objective_scale, eps(x) ** 1.5))
+    mu = jnp.maximum(0.1 * distance**2, jnp.maximum(least_mu, eps(x) ** 1.5))
     slack, paired = cones.recentre(values, dual, jnp.where(data.target_mu > 0, data.target_mu, mu))
     return Point(x, slack, cones.keep(paired, dual))

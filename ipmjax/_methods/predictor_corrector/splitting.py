@@ -1,0 +1,161 @@
+"""A start that is nearly the answer, for a dense and strictly convex QP, by Douglas and Rachford's splitting (ADMM).
+
+A sweep is three products with fixed matrices, so dozens cost as much as one interior step. They soon show which rows
+are active, and are slow to give more digits. So they run in float32, and the exact finish does the rest.
+
+With R the rows' penalties, the unknown is the offset d = s - h - inv(R) z. It stands for both slack and multiplier,
+since one of each pair is 0. A sweep solves (P + J'RJ) x = J'(Rd + 2z) - q, and moves d towards Jx - inv(R) z.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ipmjax._backend.control import repeat, while_loop
+from ipmjax._backend.fusion import targets_cpu
+from ipmjax._backend.linalg import add_diagonal, cholesky, diagonal_of, gram, largest, matmul, positive_or
+from ipmjax._backend.precision import huge
+from ipmjax._iteration.equilibrated import Equilibrated
+from ipmjax._iteration.method import Request
+from ipmjax._kkt.dense import Dense
+from ipmjax._kkt.matrices import Jacobian
+from ipmjax._problems.problem import Problem
+
+_FEWEST_VARIABLES = 17  # a smaller problem needs no LAPACK call, so its interior steps are cheap
+_LEAST_CURVATURE = 1e-5  # of P's diagonal. With less, the answer may not be unique, and sweeps do not find the middle
+_FIRST_PENALTY, _EQUALITY_FACTOR = 2, 30
+_PENALTY_BIAS = 1.5  # the best penalty is about this times a typical multiplier over a typical slack
+_MISMATCH, _MOST_CHANGE, _MOST_PENALTIES = 4, 30, 3  # a penalty that is off by less is not worth a factorisation
+_FAR_SLACK = 3  # times the largest offset. Such a row plays no part
+_RELAXATION = 1.8
+_SWEEPS, _MOST_ROUNDS = 16, 16  # a round is so many sweeps
+_STAGNANT = 0.9  # the speed must fall by this factor in each round
+_DOUBT = 0.5  # of the distance still to go. A row that is nearer than that to changing sides is doubtful
+_DOUBTFUL_ROWS, _DOUBTFUL_SHARE = 1, 0.01  # that a clear guess may have, and beyond those a share of all rows
+_NEAR, _SETTLED = 0.03, 1e-4  # of the largest offset
+
+
+class Guess(NamedTuple):
+    """A start, in equilibrated units."""
+
+    x: Array
+    dual: Array
+    near: Array  # whether it is better than a cold start
+    clear: Array  # whether its active rows are worth a try
+
+
+class _Round(NamedTuple):
+    offset: Array
+    number: Array
+    speed: Array  # how far a round would go at the pace of this one's last sweep
+    mismatch: Array  # the best penalty over the present one
+    near: Array
+    clear: Array
+    going: Array
+
+
+class _Stage(NamedTuple):
+    """What the rounds at one penalty lead to."""
+
+    guess: Guess
+    image: Array  # s - h
+    penalty: Array  # of the next stage
+    number: Array
+    rounds: Array
+    going: Array
+
+
+def suits(problem: Problem, request: Request) -> bool:
+    """On an accelerator a sweep costs its launches, and a batch pays for any member that needs interior steps too."""
+    rows = problem.rows
+    shaped = rows.variables >= _FEWEST_VARIABLES and rows.size > rows.equalities and not rows.cones
+    return shaped and problem.patterns is None and problem.degrees[0] == 2 and request.mu is None and targets_cpu()
+
+
+def guess(data: Equilibrated, wanted: Array) -> Guess:
+    """It is neither near nor clear unless `wanted`."""
+    splitting, no = _Splitting(data), jnp.array(False)
+    zeros = jnp.zeros_like(splitting.h)
+    blank, going = Guess(jnp.zeros_like(splitting.q), zeros, no, no), wanted & splitting.is_strictly_convex()
+    first = _Stage(blank, zeros, jnp.float32(_FIRST_PENALTY), jnp.int32(0), jnp.int32(0), going)
+    x, dual, near, clear = while_loop(lambda stage: stage.going, splitting.stage, first).guess
+    x, finite = jnp.where(data.free, x, 0), jnp.all(jnp.isfinite(x))
+    return Guess(x.astype(data.q.dtype), dual.astype(data.q.dtype), finite & (near | clear), finite & clear)
+
+
+class _Splitting:
+    def __init__(self, data: Equilibrated) -> None:
+        hessian, general = data.hessian.restrict(data.free), data.jacobian.general
+        assert isinstance(hessian, Dense)
+        assert isinstance(general, Dense)
+        self.on, self.free, self.paired = data.on, data.free, data.cones.paired
+        weights = jnp.where(data.on, jnp.where(self.paired, 1, _EQUALITY_FACTOR), 0)
+        arrays = hessian.entries, data.q, general.entries, data.h, weights, jnp.where(self.paired, 0, -jnp.inf)
+        self.P, self.q, self.J, self.h, self.weights, self.least_force = (array.astype(np.float32) for array in arrays)
+        self.jacobian = Jacobian(Dense(self.J), data.rows)
+
+    def is_strictly_convex(self) -> Array:
+        return cholesky(
+            add_diagonal(self.P, jnp.where(self.free, -_LEAST_CURVATURE * diagonal_of(self.P), 1))
+        ).succeeded
+
+    def stage(self, last: _Stage) -> _Stage:
+        penalties, may_change = last.penalty * self.weights, last.number + 1 < _MOST_PENALTIES
+        inverse = self._inverse(penalties)
+
+        def position(offset: Array) -> Array:
+            return inverse @ (self.jacobian.apply_transposed(penalties * (offset + 2 * self._force(offset))) - self.q)
+
+        def sweep(last_two: tuple[Array, Array]) -> tuple[Array, Array]:
+            offset = last_two[1]
+            change = self.jacobian.apply(position(offset)) - self._force(offset) - offset
+            return offset, offset + _RELAXATION * jnp.where(self.on, change, 0)
+
+        advance = lambda before: self._judge(before, *repeat(_SWEEPS, sweep, (before.offset, before.offset)))
+        mismatched = lambda round_: may_change & (jnp.maximum(round_.mismatch, 1 / round_.mismatch) > _MISMATCH)
+        offset, no = last.image - last.guess.dual / positive_or(penalties, 1), jnp.array(False)
+        first = _Round(offset, last.rounds, jnp.float32(jnp.inf), jnp.float32(1), no, no, last.going)
+        end = while_loop(lambda round_: round_.going & ~mismatched(round_), advance, first)
+        force = self._force(end.offset)
+        found = Guess(position(end.offset), penalties * force, end.near, end.clear)
+        return _Stage(found, end.offset + force, last.penalty * end.mismatch, last.number + 1, end.number, end.going)
+
+    def _inverse(self, penalties: Array) -> Array:
+        """Of P + J'RJ. A product is far cheaper than two triangular solves, and accurate enough for a guess."""
+        fixed = jnp.where(self.free, jnp.zeros_like(self.q), huge(self.q))
+        matrix = self.P + gram(self.J, penalties[: len(self.J)])
+        factor = cholesky(add_diagonal(matrix, self.jacobian.add_bounds(fixed, penalties, 1)))
+        half = factor.forward(jnp.eye(len(matrix), dtype=matrix.dtype))
+        return matmul(half.T, half)
+
+    def _force(self, offset: Array) -> Array:
+        """inv(R) z."""
+        return jnp.maximum(-(offset + self.h), self.least_force)
+
+    def _judge(self, before: _Round, previous: Array, offset: Array) -> _Round:
+        """`previous` is one sweep behind `offset`."""
+        paired, value, size = self.paired, offset + self.h, largest(offset)
+        speed = _SWEEPS * jnp.sqrt(jnp.mean(self.weights * (offset - previous) ** 2))
+        ratio = speed / before.speed
+        # The rest of a geometric series. A first round has no ratio yet.
+        distance = speed / (1 - jnp.minimum(positive_or(ratio, 0.5), _STAGNANT))
+        doubtful = jnp.sum(paired & ~(jnp.abs(value) > _DOUBT * distance))
+        clear = (doubtful <= _DOUBTFUL_ROWS + int(_DOUBTFUL_SHARE * len(value))) | (distance < _SETTLED * size)
+        force = _mean(-value, paired & (value < 0))
+        slack = _mean(value, paired & (value > 0) & (value < _FAR_SLACK * size))
+        return _Round(
+            offset=offset,
+            number=before.number + 1,
+            speed=speed,
+            mismatch=jnp.clip(_PENALTY_BIAS * force / positive_or(slack, size), 1 / _MOST_CHANGE, _MOST_CHANGE),
+            near=largest(offset - before.offset) < _NEAR * size,
+            clear=clear,
+            going=~clear & (ratio < _STAGNANT) & (before.number + 1 < _MOST_ROUNDS),
+        )
+
+
+def _mean(values: Array, chosen: Array) -> Array:
+    """0 if none is chosen."""
+    return jnp.sum(jnp.where(chosen, values, 0)) / jnp.maximum(1, jnp.sum(chosen, dtype=values.dtype))
