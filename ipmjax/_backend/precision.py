@@ -37,6 +37,7 @@ CERTIFICATE = ByPrecision(1e-8, 1e-4)  # how exactly a ray must cancel its terms
 LEVELLED_OFF = ByPrecision(1e8, 1e7)  # an x this large, with no slope left, is on its way to an infimum
 DIVERGED = ByPrecision(1e20, 1e10)  # more than a unit that was read from a rounding error can explain
 DIVERGED_AND_STALLED = ByPrecision(1e11, 1e6)  # along a curve, rounding ends the steps sooner
+FARTHEST_ROW = ByPrecision(1e60, 3e13)  # a convex solve leaves out a row with more room than this
 RUNAWAY_DUAL = ByPrecision(1e10, 1e6)  # times the gradient
 
 # A dense step that is quicker than this is not worth looking for sparsity. The dense solver loses fewer digits.
@@ -53,6 +54,7 @@ SPARSE_NEWTON_ACCURACY = ByPrecision(1e-5, 1e-4)  # likewise, for a nonlinear st
 
 # The exact finish.
 SIGN_NOISE = ByPrecision(1e-8, 1e-4)  # a slack or multiplier this far below 0, beside its interior value, counts as 0
+FINISH_ACCURACY = ByPrecision(1e-12, 1e-5)  # relative, at which the refinement of a try stops
 FINISH_REGULARISATION = ByPrecision(1e-8, 3e-4)  # its own error and the factor's are equal, so each pass gains most
 
 # Regularisation of a row in a factor, relative to its natural weight. Less would swamp the Hessian's digits when

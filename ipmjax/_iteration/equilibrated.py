@@ -24,6 +24,7 @@ _RUIZ_PASSES = 5
 _WIDEST_SCALE = 1e4  # the furthest that Ruiz's iteration moves a column, or far rows move the overall size
 _PRINTING_ERROR = 1e-5
 _DUST = 1e-13  # a constant or a curvature this far below the largest is taken for a rounding error
+_STAND_IN = 1e12  # in the user's units. A limit this high may stand for infinity, so it makes no other one dust
 _SIZE_FLOOR = 1e-2  # equilibrated variables share their rounding errors, so none is measured much below the others
 
 
@@ -88,21 +89,25 @@ class Equilibrated:
         # A row of zeros has only its constant to be measured by.
         empty = self.cones.pool(jnp.max, self.jacobian.magnitudes().apply(jnp.ones_like(d))) == 0
         row_scale, q, curvature = rows.extend(general_scale, 1 / d, 1 / d), d * q, jnp.abs(P.diagonal())
-        size, self.least_size = self._overall_size(jnp.where(empty, 0, row_scale * h), q, curvature)
+        size, self.least_size = self._overall_size(jnp.where(empty, 0, row_scale * h), h < _STAND_IN, q, curvature)
         self.column_scale = size * d
         self.row_scale = jnp.where(empty, 1 / positive_or(self.cones.pool(jnp.max, jnp.abs(h)), 1), row_scale / size)
         slope = positive_or(jnp.maximum(size * largest(curvature), largest(q)), 1 / size)
         self.objective_scale = 1 / slope / size
         self.hessian, self.curvature = P.map(lambda entries: size / slope * entries), size / slope * curvature
-        self.q, self.h = q / slope, self.row_scale * h
+        # The weight of so far a row would overflow. Without it, no ray is sure to be free.
+        far = self.cones.paired & ~rows.mask(slice(rows.ineq.start)) & (self.row_scale * h > precision.FARTHEST_ROW(h))
+        self.activity, self.has_far_row = problem.activity_of(self.on & ~far, self.free), jnp.any(far)
+        self.on, _, self.cones = self.activity
+        self.q, self.h = q / slope, jnp.where(far, 0, self.row_scale * h)
         self.target_mu = request.target * self.objective_scale
 
-    def _overall_size(self, h: Array, q: Array, curvature: Array) -> tuple[Array, Array]:
+    def _overall_size(self, h: Array, modest: Array, q: Array, curvature: Array) -> tuple[Array, Array]:
         """A typical size of the solution, and as a share of that the least size that the data suggest."""
         forced = largest(self.cones.keep(jnp.minimum(h, 0), h))
         to_minimum = positive_or(largest(q) / largest(curvature), jnp.inf)
         # Constants may be rounding errors that stand for 0, or huge numbers that stand for infinity.
-        real = jnp.where(jnp.abs(h) > _DUST * largest(h), jnp.abs(h), 0)
+        real = jnp.where(jnp.abs(h) > _DUST * largest(jnp.where(modest, h, 0)), jnp.abs(h), 0)
         smallest = lambda values: jnp.min(positive_or(values, jnp.inf), initial=jnp.inf)
         to_rows = jnp.minimum(positive_or(geometric_mean(real), jnp.inf), _WIDEST_SCALE * smallest(real))
         size = positive_or(jnp.maximum(forced, finite_or_zero(jnp.minimum(to_rows, to_minimum))), 1)
@@ -220,7 +225,7 @@ class Equilibrated:
             gap_allowed=gap_allowed,
             weakest_cost=scale / jnp.minimum(1, largest(sizes)),
             infeasibility=jnp.where(margin > 0, largest(pull) / (strictness * margin), jnp.inf),
-            unboundedness=jnp.where(descent > 0, drift / (strictness * descent), jnp.inf),
+            unboundedness=jnp.where((descent > 0) & ~self.has_far_row, drift / (strictness * descent), jnp.inf),
         ), Allowance(scales, dual_allowed, primal_allowed)
 
 

@@ -59,7 +59,7 @@ class _Run:
 
     def step(self, state: State) -> State:
         data, newton = self.data, Newton(self.data, state)
-        direction = newton.direction()
+        direction = newton.direction(refine_tries=self.splits)
         move = Move.along(newton.point, state.kappa, direction, newton.step_length(direction))
         trial = assess_move(data, state, move)
         after = finishing.review(data, state, review(data, state, move, trial), move, trial)

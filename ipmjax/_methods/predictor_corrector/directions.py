@@ -47,14 +47,18 @@ class Newton:
         self.factor = factorise(self.system, proximal, state.boost)
         self.retry = worth_retrying(self.factor, RETRY_GROWTH * state.boost)
 
-    def direction(self) -> Direction:
-        """The embedded kind is skipped unless some member of the batch needs it."""
+    def direction(self, refine_tries: bool) -> Direction:
+        """Each kind is skipped unless some member of the batch needs it."""
         zero, embedded = jnp.zeros_like(self.state.kappa), self.state.embedded & ~self.state.finishing
         x, slack, dual = map(jnp.zeros_like, self.point)
-        blank = Direction(x=x, slack=slack, dual=dual, tau=zero, kappa=zero, share=zero + 1)
-        guarded = self.data.matrix_entries >= _WORTH_GUARDING or self.data.cones.needs.centring
-        plain = when(~embedded & ~self.retry, self._plain, blank) if guarded else self._plain(blank)
-        return when(embedded & ~self.retry, self._embedded, plain)
+        direction = Direction(x=x, slack=slack, dual=dual, tau=zero, kappa=zero, share=zero + 1)
+        plain = ~embedded & ~self.retry
+        if refine_tries:
+            direction = when(plain & self.state.finishing, self._refined_try, direction)
+            plain &= ~self.state.finishing
+        guarded = refine_tries or self.data.matrix_entries >= _WORTH_GUARDING or self.data.cones.needs.centring
+        direction = when(plain, self._plain, direction) if guarded else self._plain(direction)
+        return when(embedded & ~self.retry, self._embedded, direction)
 
     def _plain(self, blank: Direction) -> Direction:
         """The second solve also refines the first. In a try of the finish, that is all that it does."""
@@ -64,6 +68,12 @@ class Newton:
         share, target = select(self.state.finishing, (share, slack), (aim.share, aim.target))
         change = system.estimate(self.factor, self._right_side(share, target).plus(system.apply(predictor), -1))
         return self._direction(predictor.plus(change), share, target)
+
+    def _refined_try(self, blank: Direction) -> Direction:
+        """A try from a splitting's guess has further to go, so two solves would leave too much of its error."""
+        share, slack = blank.share, self.point.slack
+        step = self.system.solve(self.factor, self._right_side(share, slack), precision.FINISH_ACCURACY(slack))
+        return self._direction(step, share, slack)
 
     def _embedded(self, blank: Direction) -> Direction:
         """Solves for a unit change of tau, for the predictor and for the corrector, in one compiled loop."""
