@@ -390,3 +390,30 @@ def test_an_equality_written_as_two_inequalities(tol):
     sol = jax.vmap(solve)(jnp.asarray(centres), jnp.asarray(x0))
     assert sol.success.all()
     close(sol.x, centres + (1 - centres.sum(1, keepdims=True)) / 2, tol)
+
+
+STAND_INS = {
+    "linear": lambda c, **limits: minimize(lambda x: c @ x, 0 * c, **limits),
+    "quadratic": lambda c, **limits: minimize(lambda x: c @ x + x @ x / 100, 0 * c, **limits),
+    "curved": lambda c, **limits: minimize(lambda x: c @ x + jnp.sum(jnp.cosh(x)) / 100, 0 * c, **limits),
+}
+
+
+@pytest.mark.parametrize("name", STAND_INS)
+def test_a_huge_limit_that_stands_for_infinity_changes_nothing(name, tol):
+    def solve(floor, limit):
+        ineq = lambda x: jnp.hstack([x[0] + x[1] - floor, x[1] - x[0] + 3, limit - x[0]])
+        sol = STAND_INS[name](jnp.array([1.0, 2.0]), ineq=ineq, bounds=(-limit, limit))
+        return sol.x, sol
+
+    limits = jnp.array([1e6, 1e12, 1e14, 1e15, 1e17, 2.0**63])
+    slopes, sol = jax.vmap(jax.jacfwd(solve, has_aux=True), (None, 0))(1.0, limits)
+    assert np.all(sol.status == Status.SUCCESS)
+    close(sol.x, np.tile([2, -1], (len(limits), 1)), tol)
+    close(slopes, 0.5, tol)
+
+
+def test_a_ray_that_a_huge_limit_stops_is_not_unbounded(tol):
+    sol = solve_lp([-1.0, 1.0], [[0.0, -1.0]], [-1.0], lb=0, ub=1e18)
+    assert sol.status != Status.UNBOUNDED
+    assert sol.status != Status.SUCCESS or np.isclose(sol.x[0], 1e18)

@@ -37,7 +37,7 @@ CERTIFICATE = ByPrecision(1e-8, 1e-4)  # how exactly a ray must cancel its terms
 LEVELLED_OFF = ByPrecision(1e8, 1e7)  # an x this large, with no slope left, is on its way to an infimum
 DIVERGED = ByPrecision(1e20, 1e10)  # more than a unit that was read from a rounding error can explain
 DIVERGED_AND_STALLED = ByPrecision(1e11, 1e6)  # along a curve, rounding ends the steps sooner
-FARTHEST_ROW = ByPrecision(1e60, 3e13)  # a convex solve leaves out a row with more room than this
+FARTHEST_ROW = ByPrecision(1e60, 3e13)  # a bound with more room than this is left out, and so is a convex row
 RUNAWAY_DUAL = ByPrecision(1e10, 1e6)  # times the gradient
 
 # A dense step that is quicker than this is not worth looking for sparsity. The dense solver loses fewer digits.

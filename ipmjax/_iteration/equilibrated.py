@@ -17,14 +17,13 @@ from ipmjax._iteration.accuracy import Allowance, local_scales, pair_share, slid
 from ipmjax._iteration.method import Answer, Request, first_status
 from ipmjax._kkt.matrices import ConstraintMatrix, ExplicitHessian, Jacobian
 from ipmjax._kkt.system import Step, System
-from ipmjax._problems.problem import Point, Problem
+from ipmjax._problems.problem import NEARLY_INFINITE, Point, Problem
 from ipmjax._solution import Status
 
 _RUIZ_PASSES = 5
 _WIDEST_SCALE = 1e4  # the furthest that Ruiz's iteration moves a column, or far rows move the overall size
 _PRINTING_ERROR = 1e-5
 _DUST = 1e-13  # a constant or a curvature this far below the largest is taken for a rounding error
-_STAND_IN = 1e12  # in the user's units. A limit this high may stand for infinity, so it makes no other one dust
 _SIZE_FLOOR = 1e-2  # equilibrated variables share their rounding errors, so none is measured much below the others
 
 
@@ -89,7 +88,9 @@ class Equilibrated:
         # A row of zeros has only its constant to be measured by.
         empty = self.cones.pool(jnp.max, self.jacobian.magnitudes().apply(jnp.ones_like(d))) == 0
         row_scale, q, curvature = rows.extend(general_scale, 1 / d, 1 / d), d * q, jnp.abs(P.diagonal())
-        size, self.least_size = self._overall_size(jnp.where(empty, 0, row_scale * h), h < _STAND_IN, q, curvature)
+        size, self.least_size = self._overall_size(
+            jnp.where(empty, 0, row_scale * h), h < NEARLY_INFINITE, q, curvature
+        )
         self.column_scale = size * d
         self.row_scale = jnp.where(empty, 1 / positive_or(self.cones.pool(jnp.max, jnp.abs(h)), 1), row_scale / size)
         slope = positive_or(jnp.maximum(size * largest(curvature), largest(q)), 1 / size)

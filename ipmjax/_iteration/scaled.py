@@ -52,7 +52,10 @@ class Scaled:
         self.derivative_sizes = sizes
         self.problem, self.request, self.rows = problem, request, problem.rows
         rows, raw = problem.rows, self._differentiate(x)
-        self.activity = problem.activity(x, raw.values)
+        on, free, _ = problem.activity(x, raw.values)
+        # The weight of so far a bound would overflow. Clipping still keeps x inside it.
+        far = rows.mask(rows.bounds) & (raw.values > precision.FARTHEST_ROW(x))
+        self.activity = problem.activity_of(on & ~far, free)
         self.on, self.free, self.cones = self.activity
         self.lower, self.upper = problem.box(x)
 

@@ -16,7 +16,7 @@ from ipmjax._iteration.accuracy import reach
 from ipmjax._iteration.method import Request
 from ipmjax._kkt.inertia import irregular
 from ipmjax._kkt.matrices import ConstraintMatrix
-from ipmjax._problems.problem import INFINITY, Problem
+from ipmjax._problems.problem import INFINITY, NEARLY_INFINITE, Problem
 from ipmjax._problems.rescaled import RescaledProblem
 
 _PASSES = 3  # each carries known sizes across one more row
@@ -60,7 +60,8 @@ def variable_units(problem: Problem, evidence: Evidence) -> Array:
     to_minimum = jnp.where(slope > 0, to_minimum, 0)
     to_curved_rows = lax.rsqrt(row_curvature)
     to_feasibility = jnp.minimum(to_feasibility, _OVERSHOOT * to_curved_rows)
-    least_room = jnp.maximum(_SHARE_OF_NEWTON * finite_or_zero(to_minimum), _SHARE_OF_BOX * finite_or_zero(width))
+    real_width = jnp.where(width < NEARLY_INFINITE, width, 0)
+    least_room = jnp.maximum(_SHARE_OF_NEWTON * finite_or_zero(to_minimum), _SHARE_OF_BOX * real_width)
 
     def improve(sizes: Array) -> Array:
         typical_term = magnitudes.apply(sizes) / jnp.maximum(1, pattern.apply(jnp.sign(sizes)))
