@@ -25,7 +25,7 @@ def guess_for(P, q, G, h, A, b, wanted=True):
     problem = QuadraticProblem(Rows(len(q), len(b), len(h)), None, None, P, q, G, h, A, b)
     data = Equilibrated(problem, Request(jnp.zeros_like(q), jnp.asarray(1e-8)))
     guess = splitting.guess(data, jnp.asarray(wanted))
-    return guess._replace(x=data.column_scale * guess.x)
+    return guess._replace(point=guess.point._replace(x=data.column_scale * guess.point.x))
 
 
 def one_qp(seed=0):
@@ -39,8 +39,8 @@ def test_the_guess_names_nearly_all_active_rows(room):
         data = P, 5 * q, G, h + room, A, b
         guess, sol = guess_for(*data), ipmjax.solve_qp(*data, method=ipmjax.ActiveSet())
         assert guess.clear and sol.status == Status.SUCCESS
-        assert np.sum((guess.dual[len(b) :] > 0) != (sol.duals.ineq > 1e-9)) <= 2
-        assert np.abs(guess.x - sol.x).max() < 0.1 * np.abs(sol.x).max()
+        assert np.sum((guess.point.dual[len(b) :] > 0) != (sol.duals.ineq > 1e-9)) <= 2
+        assert np.abs(guess.point.x - sol.x).max() < 0.1 * np.abs(sol.x).max()
 
 
 def test_there_is_no_guess_unless_it_can_help():

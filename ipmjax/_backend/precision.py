@@ -54,7 +54,7 @@ SPARSE_NEWTON_ACCURACY = ByPrecision(1e-5, 1e-4)  # likewise, for a nonlinear st
 
 # The exact finish.
 SIGN_NOISE = ByPrecision(1e-8, 1e-4)  # a slack or multiplier this far below 0, beside its interior value, counts as 0
-FINISH_ACCURACY = ByPrecision(1e-12, 1e-5)  # relative, at which the refinement of a try stops
+FINISH_ACCURACY = ByPrecision(1e-10, 1e-5)  # relative, at which the refinement of a try stops
 FINISH_REGULARISATION = ByPrecision(1e-8, 3e-4)  # its own error and the factor's are equal, so each pass gains most
 
 # Regularisation of a row in a factor, relative to its natural weight. Less would swamp the Hessian's digits when

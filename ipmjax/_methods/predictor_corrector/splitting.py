@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ipmjax._backend.control import repeat, while_loop
+from ipmjax._backend.control import all_finite, repeat, while_loop
 from ipmjax._backend.fusion import targets_cpu
 from ipmjax._backend.linalg import add_diagonal, cholesky, diagonal_of, gram, largest, matmul, positive_or
 from ipmjax._backend.precision import huge
@@ -21,7 +21,7 @@ from ipmjax._iteration.equilibrated import Equilibrated
 from ipmjax._iteration.method import Request
 from ipmjax._kkt.dense import Dense
 from ipmjax._kkt.matrices import Jacobian
-from ipmjax._problems.problem import Problem
+from ipmjax._problems.problem import Point, Problem
 
 _FEWEST_VARIABLES = 17  # a smaller problem needs no LAPACK call, so its interior steps are cheap
 _LEAST_CURVATURE = 1e-5  # of P's diagonal. With less, the answer may not be unique, and sweeps do not find the middle
@@ -32,7 +32,6 @@ _FAR_SLACK = 3  # times the largest offset. Such a row plays no part
 _RELAXATION = 1.8
 _SWEEPS, _MOST_ROUNDS = 16, 16  # a round is so many sweeps
 _STAGNANT = 0.9  # the speed must fall by this factor in each round
-_DOUBT = 0.5  # of the distance still to go. A row that is nearer than that to changing sides is doubtful
 _DOUBTFUL_ROWS, _DOUBTFUL_SHARE = 1, 0.01  # that a clear guess may have, and beyond those a share of all rows
 _NEAR, _SETTLED = 0.03, 1e-4  # of the largest offset
 
@@ -40,8 +39,7 @@ _NEAR, _SETTLED = 0.03, 1e-4  # of the largest offset
 class Guess(NamedTuple):
     """A start, in equilibrated units."""
 
-    x: Array
-    dual: Array
+    point: Point
     near: Array  # whether it is better than a cold start
     clear: Array  # whether its active rows are worth a try
 
@@ -59,8 +57,7 @@ class _Round(NamedTuple):
 class _Stage(NamedTuple):
     """What the rounds at one penalty lead to."""
 
-    guess: Guess
-    image: Array  # s - h
+    guess: Guess  # with s - h for its slack, since a far row's h would round the rest away
     penalty: Array  # of the next stage
     number: Array
     rounds: Array
@@ -78,11 +75,12 @@ def guess(data: Equilibrated, wanted: Array) -> Guess:
     """It is neither near nor clear unless `wanted`."""
     splitting, no = _Splitting(data), jnp.array(False)
     zeros = jnp.zeros_like(splitting.h)
-    blank, going = Guess(jnp.zeros_like(splitting.q), zeros, no, no), wanted & splitting.is_strictly_convex()
-    first = _Stage(blank, zeros, jnp.float32(_FIRST_PENALTY), jnp.int32(0), jnp.int32(0), going)
-    x, dual, near, clear = while_loop(lambda stage: stage.going, splitting.stage, first).guess
-    x, finite = jnp.where(data.free, x, 0), jnp.all(jnp.isfinite(x))
-    return Guess(x.astype(data.q.dtype), dual.astype(data.q.dtype), finite & (near | clear), finite & clear)
+    blank = Guess(Point(jnp.zeros_like(splitting.q), zeros, zeros), no, no)
+    going = wanted & splitting.is_strictly_convex()
+    first = _Stage(blank, jnp.float32(_FIRST_PENALTY), jnp.int32(0), jnp.int32(0), going)
+    point, near, clear = while_loop(lambda stage: stage.going, splitting.stage, first).guess
+    (x, image, dual), finite = (part.astype(data.q.dtype) for part in point), all_finite(*point)
+    return Guess(Point(jnp.where(data.free, x, 0), image + data.h, dual), finite & (near | clear), finite & clear)
 
 
 class _Splitting:
@@ -115,12 +113,13 @@ class _Splitting:
 
         advance = lambda before: self._judge(before, *repeat(_SWEEPS, sweep, (before.offset, before.offset)))
         mismatched = lambda round_: may_change & (jnp.maximum(round_.mismatch, 1 / round_.mismatch) > _MISMATCH)
-        offset, no = last.image - last.guess.dual / positive_or(penalties, 1), jnp.array(False)
+        (_, image, dual), no = last.guess.point, jnp.array(False)
+        offset = image - dual / positive_or(penalties, 1)
         first = _Round(offset, last.rounds, jnp.float32(jnp.inf), jnp.float32(1), no, no, last.going)
         end = while_loop(lambda round_: round_.going & ~mismatched(round_), advance, first)
         force = self._force(end.offset)
-        found = Guess(position(end.offset), penalties * force, end.near, end.clear)
-        return _Stage(found, end.offset + force, last.penalty * end.mismatch, last.number + 1, end.number, end.going)
+        found = Guess(Point(position(end.offset), end.offset + force, penalties * force), end.near, end.clear)
+        return _Stage(found, last.penalty * end.mismatch, last.number + 1, end.number, end.going)
 
     def _inverse(self, penalties: Array) -> Array:
         """Of P + J'RJ. A product is far cheaper than two triangular solves, and accurate enough for a guess."""
@@ -141,7 +140,7 @@ class _Splitting:
         ratio = speed / before.speed
         # The rest of a geometric series. A first round has no ratio yet.
         distance = speed / (1 - jnp.minimum(positive_or(ratio, 0.5), _STAGNANT))
-        doubtful = jnp.sum(paired & ~(jnp.abs(value) > _DOUBT * distance))
+        doubtful = jnp.sum(paired & ~(jnp.abs(value) > distance))  # they may yet change sides
         clear = (doubtful <= _DOUBTFUL_ROWS + int(_DOUBTFUL_SHARE * len(value))) | (distance < _SETTLED * size)
         force = _mean(-value, paired & (value < 0))
         slack = _mean(value, paired & (value > 0) & (value < _FAR_SLACK * size))

@@ -17,6 +17,7 @@ from ipmjax._problems.problem import Point
 _FAR_ROW = 1e3  # a row that is further away than this does not pull the start towards itself
 _START_BOOST = 1e4  # of the proximal term, since the start's system has no barrier to make it definite
 _LEAST_MARGIN, _OVERSHOOT = 0.2, 1.25  # of the move into the cones
+_SPLITTING_LEVEL = 1e-4  # of mu. If the guess is wrong, interior steps need this much room to mend it
 
 
 class Start(NamedTuple):
@@ -31,14 +32,15 @@ def first_iterate(data: Equilibrated, splits: bool) -> Start:
     guess, steps, least_mu = None, jnp.int32(0), jnp.zeros_like(data.request.tol)
     if splits:
         guess = splitting.guess(data, yes if warm is None else ~warm.usable)
-        steps += guess.near
+        steps, least_mu = steps + guess.near, least_mu + _SPLITTING_LEVEL
     if warm is not None:
-        old = splitting.Guess(*data.scale(data.request.x, warm.dual), warm.usable, warm.usable)
+        x, dual = data.scale(data.request.x, warm.dual)
+        old = splitting.Guess(Point(x, data.values(x), dual), warm.usable, warm.usable)
         guess = old if guess is None else select(warm.usable, old, guess)
-        least_mu = jnp.where(warm.usable, warm.mu * data.objective_scale, 0)
+        least_mu = jnp.where(warm.usable, warm.mu * data.objective_scale, least_mu)
     if guess is None:
         return Start(_cold_start(data, yes), None, steps)
-    centred = _centred(data, guess.x, guess.dual, least_mu)
+    centred = _centred(data, guess.point, least_mu)
     return Start(select(guess.near, centred, _cold_start(data, ~guess.near)), guess.clear, steps)
 
 
@@ -65,9 +67,9 @@ def _cold_start(data: Equilibrated, wanted: Array) -> Point:
     )
 
 
-def _centred(data: Equilibrated, x: Array, dual: Array, least_mu: Array) -> Point:
+def _centred(data: Equilibrated, point: Point, least_mu: Array) -> Point:
     """The point, at a barrier level that grows with its distance from the solution."""
-    cones, values = data.cones, data.values(x)
+    cones, (x, values, dual) = data.cones, point
     slack, paired = cones.recentre(values, dual, jnp.zeros_like(least_mu))
     distance = largest(data.residual(Point(x, slack, cones.keep(paired, dual)), data.q).joined)
     mu = jnp.maximum(0.1 * distance**2, jnp.maximum(least_mu, eps(x) ** 1.5))
