@@ -88,9 +88,8 @@ class Equilibrated:
         # A row of zeros has only its constant to be measured by.
         empty = self.cones.pool(jnp.max, self.jacobian.magnitudes().apply(jnp.ones_like(d))) == 0
         row_scale, q, curvature = rows.extend(general_scale, 1 / d, 1 / d), d * q, jnp.abs(P.diagonal())
-        size, self.least_size = self._overall_size(
-            jnp.where(empty, 0, row_scale * h), h < NEARLY_INFINITE, q, curvature
-        )
+        modest = h < NEARLY_INFINITE
+        size, self.least_size = self._overall_size(jnp.where(empty, 0, row_scale * h), modest, q, curvature)
         self.column_scale = size * d
         self.row_scale = jnp.where(empty, 1 / positive_or(self.cones.pool(jnp.max, jnp.abs(h)), 1), row_scale / size)
         slope = positive_or(jnp.maximum(size * largest(curvature), largest(q)), 1 / size)

@@ -17,9 +17,7 @@ from ipmjax._kkt.sparse.pattern import Patterns
 from ipmjax._rows import Rows
 
 INFINITY = 1e20  # a bound or a constraint value of this size counts as infinite
-NEARLY_INFINITE = (
-    1e12  # in the user's units. A limit this high may stand for infinity, so it is no measure of other sizes
-)
+NEARLY_INFINITE = 1e12  # a limit this high may stand for infinity, so it is no measure of other sizes
 
 
 class Point(NamedTuple):
