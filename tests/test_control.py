@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import ipmjax
-from benchmarks.control import every_argument
+from benchmarks.control import every_argument, quadrotor
 from ipmjax import PrimalDual, shift_trajectory, solve_trajectory
 from tests.helpers import ROOT, close, differences, squared, trees_close
 from tests.test_docs import blocks
@@ -190,3 +190,14 @@ def test_bad_input(change, message):
     )
     with pytest.raises((ValueError, TypeError), match=message):
         solve_trajectory(**given | change)
+
+
+@pytest.mark.slow
+def test_restoration_that_starts_near_rounding_error_ends():
+    """From these starts float32's line search fails at a point that is all but feasible."""
+    starts = np.pad(np.random.default_rng(0).uniform(-0.4, 0, (378, 3))[[17, 377]], ((0, 0), (0, 9)))
+    with jax.enable_x64(False):
+        solve = jax.jit(quadrotor)
+        near, far = (solve(jnp.asarray(start)) for start in starts)
+    assert near.success and far.success
+    close(near.objective, 104.807, 1e-4)  # as in float64

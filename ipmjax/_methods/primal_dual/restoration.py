@@ -78,6 +78,8 @@ def _switched(subproblem: Subproblem, state: State) -> State:
     here = Measures(violation, model.objective + main_mu * cones.barrier(state.slack))
     acceptable = state.filter.allows(here)
     done = violation <= jnp.where(acceptable, _RESTORED, _RESTORED_ANYWAY) * restoration.entry_violation
+    # Entered near rounding error, the violation cannot fall by those shares.
+    done |= jnp.all(jnp.abs(residual) <= state.allowance.rows)
 
     # Either way the new subproblem starts on its central path. One expression serves both, to decompose cones once.
     penalty = largest(residual)
