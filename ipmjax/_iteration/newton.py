@@ -13,7 +13,8 @@ from ipmjax._iteration.accuracy import Allowance
 from ipmjax._iteration.line_search import Lengths, armijo, backtrack
 from ipmjax._iteration.method import RUNNING, Answer, Progress, first_status
 from ipmjax._iteration.scaled import Model, Scaled
-from ipmjax._iteration.stopping import Errors, LastStep, Stopping
+from ipmjax._iteration.stopping import Errors, Stopping
+from ipmjax._iteration.valleys import LastStep
 from ipmjax._kkt.inertia import Convexified, convexify, shift_after
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._kkt.system import Step
@@ -103,8 +104,9 @@ class NewtonRun:
         accepts = lambda length: armijo(current, merit_at(length), length * slope, noise, 1e-4)
         return backtrack(accepts, Lengths(first))
 
-    def errors(self, after: State, newton: Newton, violation: Array | None = None) -> Errors:
-        last = LastStep(newton.step.primal, newton.hessian, newton.shift)
+    def errors(self, before: State, after: State, newton: Newton, violation: Array | None = None) -> Errors:
+        shift, gain = jnp.maximum(newton.shift, before.least_shift), before.model.objective - after.model.objective
+        last = LastStep(newton.step.primal, newton.hessian, shift, gain)
         return self.stopping.errors(after.model, after.slack, after.dual, last, violation=violation)
 
     def _contradiction(self, state: State) -> Array:
@@ -132,6 +134,8 @@ class NewtonRun:
         return select(accepted, after._replace(allowance=errors.allowance), before)._replace(
             progress=before.progress.after_step(status, error, mu, jnp.where(accepted, length, 0)),
             last_shift=positive_or(newton.shift, before.last_shift),
-            least_shift=shift_after(~accepted, jnp.maximum(newton.shift, before.least_shift)),
+            least_shift=shift_after(
+                ~accepted, jnp.maximum(newton.shift, before.least_shift), errors.allowance.scales.objective
+            ),
             failures=failures,
         )

@@ -10,6 +10,7 @@ from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps, rounding
 from ipmjax._iteration.accuracy import Allowance, Scales, local_scales, pair_share, sliding_error
 from ipmjax._iteration.scaled import Model, Scaled
+from ipmjax._iteration.valleys import LastStep, still_descending
 from ipmjax._kkt.matrices import Hessian
 
 DAMPING = 1e-5  # kappa_d of Waechter and Biegler: the pull towards a bound, over mu
@@ -20,15 +21,8 @@ _MISALIGNMENT = 100  # how far s o z may be from a multiple of e in a curved con
 _LARGE_MULTIPLIERS = 100  # s_max of their equation (5). Beyond it, the gradient's residual is discounted
 NEAR_THE_START = 100  # times the first size of x
 _STILL_FALLING = 1e-3  # the slope times x, over the fall so far. For -log(x) at 1e20 it is 0.02
+_UNSETTLED = 2.0  # the least error while the objective still descends
 _VIOLATION_WEIGHT, _GAIN_WEIGHT = 0.1, 30.0  # beside mu: of a violation, and of what the objective gains by it
-
-
-class LastStep(NamedTuple):
-    """The Newton step that led to a point."""
-
-    direction: Array  # at full length
-    hessian: Hessian
-    shift: Array
 
 
 class Errors(NamedTuple):
@@ -88,11 +82,12 @@ class Stopping:
         magnitudes, curvature = model.jacobian.magnitudes(), last.hessian.magnitudes()
         force = jnp.abs(model.gradient) + magnitudes.apply_transposed(jnp.abs(dual))
         sizes, scale = local_scales(model.x, model.gradient, force, curvature.diagonal())
-        far = self.levelled_off(model)
+        far = self._levelled_off(model)
         scale = jnp.where(far, jnp.maximum(scale, 1), scale)
         scale = jnp.where(by_norm, jnp.maximum(scale, largest(model.gradient * sizes)), scale)
         scale = jnp.minimum(scale, most_scale)
-        short = largest(last.direction / sizes) <= jnp.sqrt(self.tol)
+        scales, short = Scales(sizes, scale), largest(last.direction / sizes) <= jnp.sqrt(self.tol)
+        near = short & (last.shift == 0)  # a shift makes any step short
 
         violation = model.values - slack if violation is None else violation
         primal = jnp.abs(violation)
@@ -103,9 +98,10 @@ class Stopping:
         primal_allowed = self._rows_allowed(row_sizes, row_terms, short)
         imbalance = jnp.where(self.scaled.free, model.gradient - model.jacobian.apply_transposed(dual), 0)
         stationarity = jnp.abs(imbalance)
-        dual_allowed = self._gradient_allowed(model, Scales(sizes, scale), force, curvature, short, last.shift == 0)
+        dual_allowed = self._gradient_allowed(model, scales, force, curvature, short, near)
         fall = jnp.abs(self.scaled.first_model.objective - model.objective) + self.start.objective
         sliding = sliding_error(stationarity, model.gradient, sizes, fall, self.tol)
+        descending = still_descending(last, model.x, model.objective, scales, near, self.tol) & ~far
         target = objective_weight * self.scaled.target_mu
         pair_allowed = self._pairs_allowed(scale, target, slack if self.slacks else self.cones.keep(row_terms), dual)
 
@@ -115,14 +111,14 @@ class Stopping:
         gain = -dual @ (violation + slack) - jnp.abs(dual) @ primal_allowed
         return Errors(
             primal=largest(primal / primal_allowed),
-            dual=jnp.maximum(largest(stationarity / dual_allowed), sliding),
+            dual=jnp.maximum(largest(stationarity / dual_allowed), jnp.maximum(sliding, _UNSETTLED * descending)),
             complementarity=largest(self.off_centre(slack, dual, target)) / pair_allowed,
             primal_excess=jnp.maximum(
                 _VIOLATION_WEIGHT * jnp.max(primal - primal_allowed, initial=0), _GAIN_WEIGHT * gain
             ),
             dual_excess=jnp.max((stationarity - dual_allowed - damping) * sizes, initial=0) / discount,
             least_mu=jnp.where(target > 0, target, pair_allowed / 10 / jnp.maximum(1, DAMPING * largest(sizes))),
-            allowance=Allowance(Scales(sizes, scale), dual_allowed, primal_allowed),
+            allowance=Allowance(scales, dual_allowed, primal_allowed),
             flat=self._has_flat_variable(model.x, force, curvature),
             slope_left=imbalance @ last.direction,
         )
@@ -143,10 +139,10 @@ class Stopping:
         return jnp.clip(short * noise * self.start.rows, allowed, self.scaled.request.loose * allowed)
 
     def _gradient_allowed(
-        self, model: Model, scales: Scales, force: Array, curvature: Hessian, short: Array, undamped: Array
+        self, model: Model, scales: Scales, force: Array, curvature: Hessian, short: Array, near: Array
     ) -> Array:
-        """Curvature counts for more the better the last step vouches for it. A shift makes any step short."""
-        (sizes, scale), noise, near = scales, rounding(force), short & undamped
+        """Curvature counts for more the better the last step vouches for it."""
+        (sizes, scale), noise = scales, rounding(force)
         curvature_share = jnp.where(near, _CURVATURE_SHARE * self.tol + noise, jnp.where(short, noise, 4 * eps(force)))
         # The second is the size of the terms of a sum of squares, whose residuals cancel in the gradient.
         hidden = near * self.start.objective / jnp.maximum(1, sizes) + short * jnp.sqrt(
@@ -177,7 +173,7 @@ class Stopping:
     def growth(self, model: Model) -> Array:
         return largest(model.x) / self.first_size
 
-    def levelled_off(self, model: Model) -> Array:
+    def _levelled_off(self, model: Model) -> Array:
         """An objective that does so on the way to infinity has only the start to be measured by."""
         return self.growth(model) > precision.LEVELLED_OFF(model.x)
 

@@ -16,6 +16,7 @@ from ipmjax._kkt.system import Step, System
 # The schedule of Waechter and Biegler's algorithm IC.
 _FIRST_SHIFT = 1e-4
 _FIRST_GROWTH, _GROWTH, _DECAY = 100, 8, 3
+_LEAST_SHIFT = 1e-30  # only against underflow, since an objective may fall to a tiny share of its first size
 _LEAST_INVERSE_ITERATIONS, _INVERSE_ITERATIONS = 8, 60
 _FLAT_ITERATIONS = 2  # where no curvature is negative. More would single out one of several flat directions
 
@@ -47,7 +48,7 @@ def convexify(
     """
     rows, like, own = system.jacobian.rows, system.diagonal, system.jacobian.general.regularisation
     jitter = jnp.asarray(own.jitter(like) * eps(like), like.dtype)
-    first_shift = jnp.where(last_shift > 0, jnp.maximum(last_shift / _DECAY, eps(like) ** 2), _FIRST_SHIFT)
+    first_shift = jnp.where(last_shift > 0, jnp.maximum(last_shift / _DECAY, _LEAST_SHIFT), _FIRST_SHIFT)
     growth = jnp.where(last_shift > 0, _GROWTH, _FIRST_GROWTH).astype(like.dtype)
 
     # No shift cures a NaN, and trying would hold up the rest of a batch.
@@ -78,9 +79,9 @@ def convexify(
     return Convexified(modified(final.shift, final.dependent), final.factor, corrected)
 
 
-def shift_after(failed_search: Array, shift: Array) -> Array:
+def shift_after(failed_search: Array, shift: Array, objective_scale: Array) -> Array:
     """The least shift for the next step. After a failed line search it shortens the step, like a trust region."""
-    return jnp.where(failed_search, jnp.maximum(_FIRST_GROWTH * shift, _FIRST_SHIFT), 0)
+    return jnp.where(failed_search, jnp.maximum(_FIRST_GROWTH * shift, jnp.fmin(_FIRST_SHIFT, objective_scale)), 0)
 
 
 def irregular(like: Array) -> Array:

@@ -66,7 +66,7 @@ class _Run(FeasibleRun):
         # mu / c loses digits as c falls, so the multipliers that are tested and reported are Newton's.
         estimate = dual + length * newton.step.dual
         after = self.move(state, newton, length, cones.keep(jnp.maximum(estimate, 0), estimate))
-        errors = self.errors(after, newton)
+        errors = self.errors(state, after, newton)
 
         gap, pairs = after.slack @ after.dual, jnp.maximum(1, cones.degree(mu))
         gap_error = jnp.where(self.scaled.target_mu > 0, 0, gap / (10 * errors.least_mu))

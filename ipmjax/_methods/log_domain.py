@@ -97,7 +97,7 @@ class _Run(NewtonRun):
             largest(travel) > self.request.tol, jnp.maximum(turn / (travel @ travel), 0), state.own[0]
         )
         after = state._replace(model=moved, slack=slack, dual=dual, own=(curvature,))
-        errors = self.errors(after, newton)
+        errors = self.errors(state, after, newton)
 
         # Lowering mu keeps each s - z, so that the larger of the two hardly moves.
         solved = (errors.excess <= 10 * mu) & (errors.worst > 1) & (largest(sigma_step) <= 1)

@@ -75,7 +75,7 @@ class _Run(FeasibleRun):
         floor = jnp.minimum(mu**1.5, pull)  # beyond mu / c it would stop a distant row from centring
         dual = state.dual + length * (multipliers - state.dual)
         after = self.move(state, newton, length, cones.keep(jnp.maximum(dual, floor), dual))
-        errors = self.errors(after, newton)
+        errors = self.errors(state, after, newton)
         solved = (largest(cones.off_centre(after.slack, after.dual, mu)) <= mu) & (errors.excess <= mu**1.00005)
         lowered = jnp.maximum(jnp.minimum(0.1 * mu, mu**1.9999), jnp.minimum(mu, errors.least_mu))
         after = after._replace(mu=jnp.where(solved, lowered, mu))

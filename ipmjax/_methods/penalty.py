@@ -99,13 +99,13 @@ class _Run(NewtonRun):
         dual = estimate + self._bound_duals(moved, estimate)
         slack = cones.keep(jnp.where(dual > 0, 0, jnp.maximum(moved.values, 0)))
         after = state._replace(model=moved, slack=slack, dual=dual)
-        errors = self.errors(after, newton)
+        errors = self.errors(state, after, newton)
 
         violation = largest(moved.values - slack)
         unsolved = jnp.where(
             self.general & (estimate != 0), moved.values + mu * (estimate - shift), moved.values - slack
         )
-        solved = self.errors(after, newton, unsolved).excess <= jnp.minimum(0.1, 0.5 * violation)
+        solved = self.errors(state, after, newton, unsolved).excess <= jnp.minimum(0.1, 0.5 * violation)
         solved &= largest(unsolved) <= 0.1 * violation
         stiffen = solved & ((violation > 0.25 * last_violation) | (not self.method._shifts))
         after = after._replace(

@@ -10,7 +10,8 @@ from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.method import RUNNING, Request, first_status
 from ipmjax._iteration.scaled import Scaled
-from ipmjax._iteration.stopping import NEAR_THE_START, Errors, LastStep, Stopping
+from ipmjax._iteration.stopping import NEAR_THE_START, Errors, Stopping
+from ipmjax._iteration.valleys import LastStep
 from ipmjax._kkt.inertia import shift_after
 from ipmjax._methods.primal_dual.barrier import Monotone, Predictive
 from ipmjax._methods.primal_dual.directions import Newton
@@ -37,7 +38,6 @@ _MOST_FAILED_SEARCHES = 5
 _MOST_IDLE_STEPS = 30
 _PATIENCE = 10  # idle steps, after which the weakest variable no longer sets the objective's scale
 _PROGRESS = 0.5  # the error must fall by this factor to count
-_LAST_GAIN, _UNSETTLED = 0.1, 2.0  # times tol and the objective's scale; the least error after a larger gain
 _NEARBY = 1e-2  # the length of a step, in the variables' sizes
 # For each step, since the last inertia correction is a good guess only in much the same sizes. After a failed search
 # they fall at once: a variable that had no effect at the start was given a size that may be far too large.
@@ -53,11 +53,10 @@ class Checkpoints(Subproblem):
     def review(self, before: State, newton: Newton, direction: Direction, trial: Trial) -> State:
         state, loose = trial.state, self.request.loose
         unmoved_probe, left_saddle = before.probing & ~trial.accepted, before.probing & trial.accepted
-        errors = self._errors(state, newton, direction)
-        descending = self._still_descending(before, state, errors, direction.x, newton.shift)
-        error = jnp.where(descending, jnp.maximum(errors.worst, _UNSETTLED), errors.worst)
+        errors = self._errors(before, state, newton, direction)
         # A probe that found nothing leaves the point, and so the verdict on it, as it was.
-        error, allowance = select(unmoved_probe, (before.last_error, before.allowance), (error, errors.allowance))
+        verdict = errors.worst, errors.allowance
+        error, allowance = select(unmoved_probe, (before.last_error, before.allowance), verdict)
 
         flat = is_flat(self, before, errors, direction, trial) & (error <= 1) & (before.setbacks.saddles < MOST_SADDLES)
         solved = converged(before, error, self._shown_convex(before, newton, direction) & ~flat, direction, trial)
@@ -93,7 +92,7 @@ class Checkpoints(Subproblem):
             allowance=allowance,
             sizes=jnp.maximum(allowance.scales.variables, jnp.where(failed, 0, _SIZE_DECAY * state.sizes)),
             last_shift=positive_or(newton.shift, state.last_shift),
-            least_shift=shift_after(failed, jnp.maximum(newton.shift, state.least_shift)),
+            least_shift=shift_after(failed, jnp.maximum(newton.shift, state.least_shift), allowance.scales.objective),
             probing=(error <= 1) | (near_saddle(before, errors, newton.shift, direction, loose) & trial.accepted),
             flat=flat,
             setbacks=setbacks,
@@ -110,16 +109,6 @@ class Checkpoints(Subproblem):
         may_switch = jnp.where(state.restoring, ~astray, restore | astray) & (status == RUNNING)
         return self.rarely(may_switch | rewind, functools.partial(switch_phase, self, self.first, rewind), state)
 
-    def _still_descending(self, before: State, after: State, errors: Errors, step: Array, shift: Array) -> Array:
-        """Along a narrow valley the gradient is as small as rounding error far from the answer, yet steps still gain.
-
-        So a step that gained is the last only if it was short, and not because of a shift, or if the valley has no end.
-        """
-        (sizes, scale), tol = errors.allowance.scales, self.request.tol
-        near = (largest(step / sizes) <= jnp.sqrt(tol)) & (shift == 0)
-        gained = before.model.objective - after.model.objective > _LAST_GAIN * tol * scale
-        return gained & ~near & ~before.restoring & ~self.stopping.levelled_off(after.model)
-
     def _shown_convex(self, before: State, newton: Newton, direction: Direction) -> Array:
         """The step's Hessian needed no shift, and is from nearby or is the same everywhere."""
         nearby = self.scaled.problem.is_quadratic or stays_nearby(before, direction)
@@ -128,12 +117,13 @@ class Checkpoints(Subproblem):
             nearby &= largest(direction.dual[:general] / jnp.maximum(jnp.abs(before.dual[:general]), weak)) <= _NEARBY
         return nearby & (newton.shift == 0) & (before.least_shift == 0) & ~before.restoring
 
-    def _errors(self, state: State, newton: Newton, direction: Direction) -> Errors:
+    def _errors(self, before: State, state: State, newton: Newton, direction: Direction) -> Errors:
+        gain = jnp.where(before.restoring, 0, before.model.objective - state.model.objective)
         return self.stopping.errors(
             state.model,
             state.slack,
             state.dual,
-            LastStep(direction.x, newton.hessian, newton.shift),
+            LastStep(direction.x, newton.hessian, jnp.maximum(newton.shift, before.least_shift), gain),
             objective_weight=(~state.restoring).astype(state.mu.dtype),
             violation=self.violation(state),
             by_norm=state.setbacks.idle_steps >= _PATIENCE,

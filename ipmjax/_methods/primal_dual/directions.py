@@ -36,9 +36,7 @@ class Newton(Subproblem):
         damping = jnp.where(state.restoring & ~state.probing, _RESTORATION_DAMPING * jnp.sqrt(state.mu), 0)
         least_shift = jnp.maximum(state.least_shift, damping)
         # Inverse iteration is quick only if the shift is near the least that will do, so a probe starts low.
-        last_shift = jnp.where(
-            state.probing, jnp.maximum(self.request.tol * scales.objective, eps(sizes)), state.last_shift
-        )
+        last_shift = jnp.where(state.probing, self.request.tol * scales.objective, state.last_shift)
         self.corrected = convexify(system, last_shift, least_shift, scaled.dependent_weight(model), sizes**-2)
         self.system, self.factor, self.shift = self.corrected
 

@@ -97,11 +97,16 @@ class LineSearch(Subproblem):
         growth = jnp.maximum(self.elastic @ terms - self.first_terms, 0)
         objective_terms = size @ (jnp.abs(model.gradient) + hessian.magnitudes().apply(size))
         merit_terms = jnp.abs(current.merit) + jnp.where(state.restoring, jnp.abs(pull) @ row_terms, objective_terms)
+        # Once the rows hold, lowering their violation is worth only what their multipliers pay for it.
+        residual = jnp.abs(self.residual(state, model.values, state.slack))
+        feasible = jnp.all(residual <= state.allowance.rows) & ~state.restoring
+        current = current._replace(violation=jnp.where(feasible, 0, current.violation))
+        price = jnp.where(feasible, 2 * jnp.abs(state.dual) @ residual, 0)
         return FilterTest(
             entries=state.filter,
             current=current,
             slope=slope,
-            noise=Measures(eps(size) * jnp.sum(row_terms), 10 * eps(size) * merit_terms),
+            noise=Measures(eps(size) * jnp.sum(row_terms), 10 * eps(size) * merit_terms + price),
             first_violation=self.first_violation,
             largest_violation=_CEILING * jnp.maximum(1, state.restoration.entry_violation) + _CEILING_GROWTH * growth,
             switch_length=switching_length(current.violation, slope),

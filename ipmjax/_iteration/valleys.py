@@ -1,0 +1,50 @@
+"""Along a narrow valley the gradient is as small as rounding error far from the answer. The last step says more."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._backend import precision
+from ipmjax._backend.linalg import largest
+from ipmjax._backend.precision import eps
+from ipmjax._iteration.accuracy import Scales
+from ipmjax._kkt.matrices import Hessian
+
+_LAST_GAIN = 0.1  # times tol and the objective's scale
+_SETTLED_SHARE = 0.01  # of the objective's own value
+_CURVATURE_NOISE = 4  # times eps and the Hessian's terms
+# These are shares of x'|H|x.
+_AS_GOOD_AS_ZERO = 1e-12  # a sum of squares whose residuals have six digits fewer than their terms
+_BELOW_CANCELLATION = 0.03  # times eps. Terms that cancel could not leave so small a value
+
+
+class LastStep(NamedTuple):
+    """The Newton step that led to a point."""
+
+    direction: Array  # at full length
+    hessian: Hessian
+    shift: Array
+    gain: Array  # how far the objective fell
+
+
+def still_descending(last: LastStep, x: Array, objective: Array, scales: Scales, near: Array, tol: Array) -> Array:
+    """A step that gained is the last only if it shows that x is `near`, and left the objective's value settled."""
+    gained = (last.gain > _LAST_GAIN * tol * scales.objective) & ~near
+    vanished = (largest(x) <= jnp.sqrt(tol)) | (objective <= tol * precision.SMALLEST_OBJECTIVE(x))
+    return gained | (_unsettled(last, objective, scales.variables, tol) & ~vanished)
+
+
+def _unsettled(last: LastStep, value: Array, sizes: Array, tol: Array) -> Array:
+    """A good fit leaves an objective far below its scale, so what is left to gain is also measured by its `value`.
+
+    A short step that gains much has only come down a wall. A step that was damped, by a shift or by the rounding of
+    the Hessian, can hide a slope of that damping times its length.
+    """
+    step, terms = last.direction, last.hessian.magnitudes().apply(sizes)
+    length, work, promise = largest(step / sizes), sizes @ terms, step @ last.hessian.apply(step)
+    doubt = _CURVATURE_NOISE * eps(step) * jnp.abs(step) @ terms
+    hidden_slope = last.shift * length + jnp.where(promise <= doubt * length, doubt, 0)
+    beyond_noise = (last.gain > 0) | (value < _BELOW_CANCELLATION * eps(step) * work)
+    remaining = jnp.maximum(jnp.minimum(last.gain, promise), jnp.where(beyond_noise, hidden_slope, 0))
+    return (remaining > _SETTLED_SHARE * value) & (value > jnp.maximum(_AS_GOOD_AS_ZERO, (tol / 10) ** 2) * work)
