@@ -11,7 +11,7 @@ from ipmjax._iteration.line_search import boundary_length
 from ipmjax._iteration.method import RUNNING, Method, Request, first_status
 from ipmjax._iteration.newton import Newton, NewtonRun, State
 from ipmjax._iteration.scaled import DerivativeSizes, Scaled
-from ipmjax._iteration.starts import first_x
+from ipmjax._iteration.starts import barrier_share, first_x
 from ipmjax._iteration.units import in_own_units
 from ipmjax._problems.nearest import NearestProblem
 from ipmjax._problems.problem import Problem
@@ -41,7 +41,7 @@ class Line(NamedTuple):
 class FeasibleRun(NewtonRun):
     def __init__(self, problem: Problem, request: Request, phase_one: Method) -> None:
         """`phase_one` is the method that finds an interior point."""
-        problem, request = in_own_units(problem, request)
+        problem, request, gain = in_own_units(problem, request)
         x, resumed = (first_x(problem, request), jnp.array(False) if request.warm is None else request.warm.usable)
         nearest = NearestProblem.like(problem, x, jnp.ones_like(x))
         outside = ~nearest.is_interior(x)
@@ -57,9 +57,10 @@ class FeasibleRun(NewtonRun):
         self.status = jnp.where(interior, RUNNING, failure)
         self.resumed = resumed & ~outside
         super().__init__(Scaled(problem, request, x, DerivativeSizes()), slacks=False)
+        self.barrier_share = jnp.where(wanted, 1, barrier_share(self.scaled, gain))
 
     def first_mu(self, initial: float) -> Array:
-        mu = jnp.full_like(self.request.tol, initial)
+        mu = (self.barrier_share * initial).astype(self.request.tol.dtype)
         if self.request.warm is not None:
             old = self.request.warm.mu * self.scaled.objective_scale
             mu = jnp.where(self.resumed, jnp.clip(old, jnp.sqrt(self.request.tol), initial), mu)

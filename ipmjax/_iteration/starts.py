@@ -13,6 +13,7 @@ from ipmjax._problems.problem import Point, Problem
 
 _BOUND_PUSH = 1e-2  # kappa_1 and kappa_2 of Waechter and Biegler's section 3.6
 _CLOSE_SLACK, _ROOMY_SLACK = 0.1, 1.0  # the least first slack, from a start that is feasible and from one that is not
+_OUTWEIGHED, _LEAST_SHARE = 1e-2, 1e-6
 
 
 def first_x(problem: Problem, request: Request) -> Array:
@@ -24,11 +25,21 @@ def first_x(problem: Problem, request: Request) -> Array:
     return jnp.where(jnp.isfinite(upper), jnp.minimum(x, upper - room(upper)), x)
 
 
+def barrier_share(scaled: Scaled, gain: Array) -> Array:
+    """Of the usual first barrier level, for a start that meets the inequalities and has this much to `gain`.
+
+    One stiff variable, such as the position of a narrow peak, sets the objective's scale. The barrier would then
+    outweigh all that the others can gain, and drive them so far that the objective no longer feels them.
+    """
+    at_stake = gain * scaled.objective_scale + largest(scaled.first_model.values[scaled.rows.eq])
+    return jnp.where((gain > 0) & (at_stake < _OUTWEIGHED), jnp.maximum(at_stake, _LEAST_SHARE), 1)
+
+
 def interior_start(
     problem: Problem, request: Request, initial_mu: float, sizes: DerivativeSizes
 ) -> tuple[Scaled, Point, Array]:
     """The scaled problem, and a point and barrier level in its units."""
-    problem, request = in_own_units(problem, request)
+    problem, request, gain = in_own_units(problem, request)
     warm, x = request.warm, first_x(problem, request)
     scaled = Scaled(problem, request, x, sizes)
     cones, model, rows = scaled.cones, scaled.first_model, problem.rows
@@ -43,7 +54,8 @@ def interior_start(
     # But beside a trusted start, one that pulled less than the barrier pushes would throw x far away.
     centred = jnp.where(trusted, initial_mu / positive_or(slack, 1), 0)
     dual = jnp.where(rows.mask(rows.ineq), jnp.clip(centred, dual / sizes.rows, dual), dual)
-    cold = Point(x, slack, dual), jnp.maximum(jnp.asarray(initial_mu, x.dtype), scaled.target_mu)
+    share = jnp.where(trusted, barrier_share(scaled, gain), 1)
+    cold = Point(x, slack, share * dual), jnp.maximum(share * initial_mu, scaled.target_mu)
     if warm is None:
         return scaled, *cold
 

@@ -84,8 +84,8 @@ def variable_units(problem: Problem, evidence: Evidence) -> Array:
     return positive_or(sizes, positive_or(geometric_mean(sizes), 1))
 
 
-def in_own_units(problem: Problem, request: Request) -> tuple[RescaledProblem, Request]:
-    """A nonlinear problem and its request, in variables whose typical size is 1.
+def in_own_units(problem: Problem, request: Request) -> tuple[RescaledProblem, Request, Array]:
+    """A nonlinear problem and its request, in variables whose typical size is 1, and what its objective has to gain.
 
     A cold start is moved off a point that has values but no derivatives, such as 0 for a p-norm.
     """
@@ -95,7 +95,9 @@ def in_own_units(problem: Problem, request: Request) -> tuple[RescaledProblem, R
     rescaled = RescaledProblem.of(problem, variable_units(problem, evidence))
     warm = request.warm and request.warm._replace(dual=request.warm.dual * rescaled.row_units)
     x = request.x / rescaled.units + jnp.where(cold & evidence.singular, _NUDGE * jnp.abs(irregular(request.x)), 0)
-    return rescaled, request._replace(x=x, warm=warm)
+    slope = jnp.abs(evidence.gradient)  # each variable moves alone, by Newton's step or at most by its size
+    gain = jnp.sum(finite_or_zero(slope * jnp.fmin(rescaled.units, slope / evidence.curvature)))
+    return rescaled, request._replace(x=x, warm=warm), gain
 
 
 def units_at(problem: Problem, start: Array) -> Array:

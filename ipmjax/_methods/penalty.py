@@ -50,7 +50,7 @@ class _Run(NewtonRun):
     """A state's own values are y and the violation when y or mu last changed."""
 
     def __init__(self, problem: Problem, request: Request, method: _Exterior) -> None:
-        problem, request = in_own_units(problem, request)
+        problem, request, _ = in_own_units(problem, request)
         x = first_x(problem, request)
         if request.warm is not None:
             x = jnp.where(request.warm.usable, jnp.clip(request.x, *problem.box(x)), x)

@@ -17,6 +17,8 @@ _SHORT_STEP, _MOST_SHORT_STEPS = 0.01, 15  # against a boundary that the lineari
 _FAR_OUT = 1e4  # times the first size of x
 _UNRESOLVED_SHARE = 0.01  # of restoration's objective
 _FIRST_MU = 0.01  # times the largest violation
+# Restoration ignores the objective. If it has lost much of it, the solve would jam under its old, low barrier.
+_MU_PER_LOSS, _MOST_MU = 1e-4, 0.1
 
 
 def is_short(before: State, trial: Trial, errors: Errors, loose: Array) -> Array:
@@ -83,7 +85,8 @@ def _switched(subproblem: Subproblem, state: State) -> State:
 
     # Either way the new subproblem starts on its central path. One expression serves both, to decompose cones once.
     penalty = largest(residual)
-    mu = jnp.where(restoring, main_mu, _FIRST_MU * penalty)
+    lost = jnp.minimum(_MU_PER_LOSS * (model.objective - restoration.entry_objective), _MOST_MU)
+    mu = jnp.where(restoring, jnp.maximum(main_mu, lost), _FIRST_MU * penalty)
     slack = jnp.where(
         subproblem.elastic & ~restoring, cones.recentre(model.values, 0 * state.dual, mu * penalty)[0], state.slack
     )
@@ -92,7 +95,12 @@ def _switched(subproblem: Subproblem, state: State) -> State:
         dual=cones.keep(mu * cones.inverse(slack), jnp.where(restoring, 0, -residual / penalty)),
         mu=mu,
         filter=select(restoring, select(acceptable, state.filter, Filter.empty(mu)), state.filter.add(here)),
-        restoration=Restoration(penalty=jnp.where(restoring, 0, penalty), entry_violation=violation, main_mu=main_mu),
+        restoration=Restoration(
+            penalty=jnp.where(restoring, 0, penalty),
+            entry_violation=violation,
+            main_mu=main_mu,
+            entry_objective=model.objective,
+        ),
         probing=jnp.array(False),
         setbacks=state.setbacks._replace(idle_steps=jnp.int32(0), short_steps=jnp.int32(0)),
         best_error=jnp.full_like(mu, jnp.inf),

@@ -30,6 +30,7 @@ class Restoration(NamedTuple):
     penalty: Array  # 0 outside restoration
     entry_violation: Array  # at the last change of phase. It also caps what the line search lets in
     main_mu: Array  # to go back to
+    entry_objective: Array
 
 
 class Setbacks(NamedTuple):
@@ -77,7 +78,9 @@ class State(NamedTuple):
             mu_floor=mu if scaled.cones.needs.centring else None,
             secants=secants,
             filter=Filter.empty(mu),
-            restoration=Restoration(penalty=zero, entry_violation=_FIRST_CEILING * (violation + 1), main_mu=mu),
+            restoration=Restoration(
+                penalty=zero, entry_violation=_FIRST_CEILING * (violation + 1), main_mu=mu, entry_objective=zero
+            ),
             allowance=allowance,
             sizes=allowance.scales.variables,
             last_shift=zero,
