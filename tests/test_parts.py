@@ -40,7 +40,8 @@ from ipmjax._kkt.system import Step, System
 from ipmjax._methods.predictor_corrector.checkpoints import made_progress, next_regularisation
 from ipmjax._methods.primal_dual import PrimalDual, checkpoints, saddles
 from ipmjax._methods.primal_dual.directions import Newton
-from ipmjax._methods.primal_dual.restoration import is_short, needs_restoration, needs_rewinding
+from ipmjax._methods.primal_dual.restoration import is_short, needs_restoration, needs_rewinding, switch_phase
+from ipmjax._methods.primal_dual.state import Direction, Restoration
 from ipmjax._problems.problem import Point
 from ipmjax._rows import Rows
 from ipmjax._solution import Status
@@ -285,6 +286,35 @@ def test_restoration_starts_only_at_an_infeasible_point():
 
     assert starts(False, 1.0, 2) and starts(True, 1e12, 1e6)
     assert not (starts(False, 1.0, 0.5) or starts(True, 1.0, 1e6) or starts(True, 1e12, 0.5))
+
+
+def test_a_violation_within_the_allowance_does_not_excuse_a_step_uphill():
+    @jax.jit
+    def accepted(violation):
+        problem, x = flat_problem(lambda x: squared(x - 2), jnp.ones(1), bounds=(0, None))
+        run = PrimalDual()._bind(problem, Request(x, jnp.array(1e-8)))
+        state = run.first_state()
+        allowance = state.allowance._replace(rows=jnp.full(1, 1e-9))
+        state = state._replace(slack=state.slack + violation, mu=0 * state.mu, allowance=allowance)
+        step = Direction(x=1e-8 * x, slack=1e-8 * x, dual=0 * x, curvature=0.0)
+        test = run.line_search._filter_test(state, step, run.hessians.at(state))
+        return test.accepts(Measures(0.0, test.current.merit + 1e-3), 1.0)
+
+    assert accepted(1e-3) and not accepted(1e-10)
+
+
+def test_the_barrier_rises_if_restoration_has_lost_much_of_the_objective():
+    @jax.jit
+    def mu_on_return(loss):
+        problem, x = flat_problem(squared, jnp.ones(1), ineq=lambda x: x - 0.5)
+        run = PrimalDual()._bind(problem, Request(x, jnp.array(1e-8)))
+        state = run.first_state()
+        entry = Restoration(
+            penalty=1.0, entry_violation=1.0, main_mu=1e-12, entry_objective=state.model.objective - loss
+        )
+        return switch_phase(run.checkpoints, state, jnp.array(False), state._replace(restoration=entry)).mu
+
+    np.testing.assert_allclose([mu_on_return(loss) for loss in (-1.0, 0.0, 1.0, 1e9)], [1e-12, 1e-12, 1e-4, 0.1])
 
 
 def test_a_step_is_short_if_it_leaves_the_violation_as_it_was():

@@ -28,14 +28,11 @@ class LastStep(NamedTuple):
     gain: Array  # how far the objective fell
 
 
-def still_descending(last: LastStep, x: Array, objective: Array, scales: Scales, near: Array, tol: Array) -> Array:
-    """A step that gained is the last only if it shows that x is `near`, and left the objective's value settled."""
-    gained = (last.gain > _LAST_GAIN * tol * scales.objective) & ~near
-    vanished = (largest(x) <= jnp.sqrt(tol)) | (objective <= tol * precision.SMALLEST_OBJECTIVE(x))
-    return gained | (_unsettled(last, objective, scales.variables, tol) & ~vanished)
+def still_gaining(last: LastStep, scales: Scales, tol: Array) -> Array:
+    return last.gain > _LAST_GAIN * tol * scales.objective
 
 
-def _unsettled(last: LastStep, value: Array, sizes: Array, tol: Array) -> Array:
+def is_unsettled(last: LastStep, x: Array, value: Array, sizes: Array, tol: Array) -> Array:
     """A good fit leaves an objective far below its scale, so what is left to gain is also measured by its `value`.
 
     A short step that gains much has only come down a wall. A step that was damped, by a shift or by the rounding of
@@ -47,4 +44,5 @@ def _unsettled(last: LastStep, value: Array, sizes: Array, tol: Array) -> Array:
     hidden_slope = last.shift * length + jnp.where(promise <= doubt * length, doubt, 0)
     beyond_noise = (last.gain > 0) | (value < _BELOW_CANCELLATION * eps(step) * work)
     remaining = jnp.maximum(jnp.minimum(last.gain, promise), jnp.where(beyond_noise, hidden_slope, 0))
-    return (remaining > _SETTLED_SHARE * value) & (value > jnp.maximum(_AS_GOOD_AS_ZERO, (tol / 10) ** 2) * work)
+    least = jnp.maximum(jnp.maximum(_AS_GOOD_AS_ZERO, (tol / 10) ** 2) * work, tol * precision.SMALLEST_OBJECTIVE(x))
+    return (remaining > _SETTLED_SHARE * value) & (value > least) & (largest(x) > jnp.sqrt(tol))

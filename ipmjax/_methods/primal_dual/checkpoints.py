@@ -36,7 +36,6 @@ from ipmjax._solution import Status
 
 _MOST_FAILED_SEARCHES = 5
 _MOST_IDLE_STEPS = 30
-_PATIENCE = 10  # idle steps, after which the weakest variable no longer sets the objective's scale
 _PROGRESS = 0.5  # the error must fall by this factor to count
 _NEARBY = 1e-2  # the length of a step, in the variables' sizes
 # For each step, since the last inertia correction is a good guess only in much the same sizes. After a failed search
@@ -126,7 +125,7 @@ class Checkpoints(Subproblem):
             LastStep(direction.x, newton.hessian, jnp.maximum(newton.shift, before.least_shift), gain),
             objective_weight=(~state.restoring).astype(state.mu.dtype),
             violation=self.violation(state),
-            by_norm=state.setbacks.idle_steps >= _PATIENCE,
+            idle_steps=state.setbacks.idle_steps,
             damping=state.model.jacobian.magnitudes().apply_transposed(self.damping(state.mu)),
             most_scale=most_scale(self, state),
         )
