@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from ipmjax._backend import unstable
 from ipmjax._backend.unstable import is_array_type, is_literal
@@ -121,3 +122,8 @@ def reached(program: Any, flags: Sequence[bool]) -> list[bool]:
 def touches_state(equation: Any) -> bool:
     """Whether it makes, reads or writes a mutable reference."""
     return not all(is_array_type(atom.aval) for atom in (*equation.invars, *equation.outvars))
+
+
+def iota_value(equation: Any) -> np.ndarray:
+    """As a constant it is folded, where XLA would compile a kernel for each mask that is made from it."""
+    return np.indices(equation.params["shape"], equation.params["dtype"])[equation.params["dimension"]]

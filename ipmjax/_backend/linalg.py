@@ -13,7 +13,7 @@ from ipmjax._backend.fusion import SHORT_SUM, in_one_kernel, plain_reduce
 
 _UNROLLED_SIZE = 6
 _UNROLLED_TERMS = 24
-_INVERTED_SIZE = 16
+INVERTED_SIZE = 16  # up to this, a factorisation needs no LAPACK call
 
 
 def largest(values: Array, axis: int | None = None) -> Array:
@@ -89,13 +89,13 @@ class Cholesky(NamedTuple):
 
     def forward(self, right: Array) -> Array:
         """inv(L) right."""
-        if len(self.triangle) <= _INVERTED_SIZE:
+        if len(self.triangle) <= INVERTED_SIZE:
             return self.triangle @ right if right.ndim == 1 else matmul(self.triangle, right)
         return triangular.solve_lower(self.triangle, right)
 
     def backward(self, right: Array) -> Array:
         """inv(L') right."""
-        if len(self.triangle) <= _INVERTED_SIZE:
+        if len(self.triangle) <= INVERTED_SIZE:
             return right @ self.triangle if right.ndim == 1 else matmul(self.triangle.T, right)
         return triangular.solve_lower_transposed(self.triangle, right)
 
@@ -105,7 +105,7 @@ class Cholesky(NamedTuple):
 
 def cholesky(matrix: Array) -> Cholesky:
     """Factors a symmetric matrix. `succeeded` is false unless it is positive definite."""
-    if len(matrix) <= _INVERTED_SIZE:
+    if len(matrix) <= INVERTED_SIZE:
         return _small_cholesky(matrix)
     lower = triangular.cholesky(matrix.T)
     return Cholesky(lower, jnp.diagonal(lower) ** 2)

@@ -131,11 +131,10 @@ class NewtonRun:
             (accepted & self._contradiction(after), Status.INFEASIBLE),
         )
         mu = before.mu / self.scaled.objective_scale
+        damping, scale = jnp.maximum(newton.shift, before.least_shift), errors.allowance.scales.objective
         return select(accepted, after._replace(allowance=errors.allowance), before)._replace(
             progress=before.progress.after_step(status, error, mu, jnp.where(accepted, length, 0)),
             last_shift=positive_or(newton.shift, before.last_shift),
-            least_shift=shift_after(
-                ~accepted, jnp.maximum(newton.shift, before.least_shift), errors.allowance.scales.objective
-            ),
+            least_shift=shift_after(~accepted, damping, scale),
             failures=failures,
         )

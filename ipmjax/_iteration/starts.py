@@ -13,7 +13,8 @@ from ipmjax._problems.problem import Point, Problem
 
 _BOUND_PUSH = 1e-2  # kappa_1 and kappa_2 of Waechter and Biegler's section 3.6
 _CLOSE_SLACK, _ROOMY_SLACK = 0.1, 1.0  # the least first slack, from a start that is feasible and from one that is not
-_OUTWEIGHED, _LEAST_SHARE = 1e-2, 1e-6
+_OUTWEIGHED = 1e-2  # a scaled gain below this is small beside the usual first barrier
+_LEAST_SHARE = 1e-6  # of that barrier
 
 
 def first_x(problem: Problem, request: Request) -> Array:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend import precision
 from ipmjax._backend.linalg import largest
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.accuracy import Scales
@@ -24,7 +23,7 @@ class LastStep(NamedTuple):
 
     direction: Array  # at full length
     hessian: Hessian
-    shift: Array
+    shift: Array  # all that damped it
     gain: Array  # how far the objective fell
 
 
@@ -44,5 +43,5 @@ def is_unsettled(last: LastStep, x: Array, value: Array, sizes: Array, tol: Arra
     hidden_slope = last.shift * length + jnp.where(promise <= doubt * length, doubt, 0)
     beyond_noise = (last.gain > 0) | (value < _BELOW_CANCELLATION * eps(step) * work)
     remaining = jnp.maximum(jnp.minimum(last.gain, promise), jnp.where(beyond_noise, hidden_slope, 0))
-    least = jnp.maximum(jnp.maximum(_AS_GOOD_AS_ZERO, (tol / 10) ** 2) * work, tol * precision.SMALLEST_OBJECTIVE(x))
-    return (remaining > _SETTLED_SHARE * value) & (value > least) & (largest(x) > jnp.sqrt(tol))
+    hidden_by_scale = (value > jnp.maximum(_AS_GOOD_AS_ZERO, (tol / 10) ** 2) * work) & (value < tol * work)
+    return (remaining > _SETTLED_SHARE * value) & hidden_by_scale & (largest(x) > jnp.sqrt(tol))  # else x is 0

@@ -13,14 +13,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ipmjax._backend.batching import rules
 from ipmjax._backend.batching.compaction import Loop, is_long_loop, listing_of
 from ipmjax._backend.batching.rules import Value
 from ipmjax._backend.fusion import fuses_loops, in_one_kernel, is_one_kernel, stored, targets_cpu
-from ipmjax._backend.jaxprs import all_equations, called_program, is_standard, reached, scan_counts
+from ipmjax._backend.jaxprs import all_equations, called_program, iota_value, is_standard, reached, scan_counts
 from ipmjax._backend.unstable import HINT, bind
 
 REGISTER = 8  # outside a fused loop, lanes come in multiples of this
@@ -115,9 +114,8 @@ class _Interpreter:
 
     def _apply(self, equation: Any, values: list[Value]) -> list[Value]:
         name = equation.primitive.name
-        if name == "iota":  # as a constant it is folded, where XLA would compile a kernel for each mask made from it
-            shape, axis = equation.params["shape"], equation.params["dimension"]
-            return [Value(np.indices(shape, equation.params["dtype"])[axis], False)]
+        if name == "iota":
+            return [Value(iota_value(equation), False)]
         if name == HINT and values[0].batched:
             return [values[0].stored()]
         if not any(value.batched for value in values):

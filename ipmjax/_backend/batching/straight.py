@@ -9,7 +9,7 @@ from ipmjax._backend.batching import rules
 from ipmjax._backend.batching.compaction import interpret
 from ipmjax._backend.batching.entrywise import Formula, written_out
 from ipmjax._backend.fusion import is_one_kernel
-from ipmjax._backend.jaxprs import all_equations, called_program, scan_counts
+from ipmjax._backend.jaxprs import all_equations, called_program, iota_value, scan_counts
 from ipmjax._backend.unstable import HINT, bind, constant_value, is_traced
 
 _MOST_UNROLLED = 400  # operations
@@ -35,7 +35,7 @@ def apply_straight(equation: Any, operands: Arrays) -> Arrays:
     if name in (HINT, "optimization_barrier"):  # these steer the CPU's kernels
         return operands
     if name == "iota":
-        return [np.indices(equation.params["shape"], equation.params["dtype"])[equation.params["dimension"]]]
+        return [iota_value(equation)]
     if name == "dot_general" and rules.is_plain_product(equation):
         return [rules.summed_product(equation, [rules.Value(array, False) for array in operands], ())]
     return bind(equation, *operands)

@@ -15,7 +15,16 @@ from jax import Array
 
 from ipmjax._backend.control import all_finite, repeat, while_loop
 from ipmjax._backend.fusion import targets_cpu
-from ipmjax._backend.linalg import add_diagonal, cholesky, diagonal_of, gram, largest, matmul, positive_or
+from ipmjax._backend.linalg import (
+    INVERTED_SIZE,
+    add_diagonal,
+    cholesky,
+    diagonal_of,
+    gram,
+    largest,
+    matmul,
+    positive_or,
+)
 from ipmjax._backend.precision import huge
 from ipmjax._iteration.equilibrated import Equilibrated
 from ipmjax._iteration.method import Request
@@ -23,7 +32,6 @@ from ipmjax._kkt.dense import Dense
 from ipmjax._kkt.matrices import Jacobian
 from ipmjax._problems.problem import Point, Problem
 
-_FEWEST_VARIABLES = 17  # a smaller problem needs no LAPACK call, so its interior steps are cheap
 _LEAST_CURVATURE = 1e-5  # of P's diagonal. With less, the answer may not be unique, and sweeps do not find the middle
 _FIRST_PENALTY, _EQUALITY_FACTOR = 2, 30
 _PENALTY_BIAS = 1.5  # the best penalty is about this times a typical multiplier over a typical slack
@@ -67,7 +75,8 @@ class _Stage(NamedTuple):
 def suits(problem: Problem, request: Request) -> bool:
     """On an accelerator a sweep costs its launches, and a batch pays for any member that needs interior steps too."""
     rows = problem.rows
-    shaped = rows.variables >= _FEWEST_VARIABLES and rows.size > rows.equalities and not rows.cones
+    large = rows.variables > INVERTED_SIZE  # a smaller problem's interior steps are cheap
+    shaped = large and rows.size > rows.equalities and not rows.cones
     return shaped and problem.patterns is None and problem.degrees[0] == 2 and request.mu is None and targets_cpu()
 
 
