@@ -23,7 +23,7 @@ NEAR_THE_START = 100  # times the first size of x
 _STILL_FALLING = 1e-3  # the slope times x, over the fall so far. For -log(x) at 1e20 it is 0.02
 _PATIENCE = 10  # idle steps, after which the weakest variable no longer sets the objective's scale
 _VALLEY_PATIENCE = 20  # and after which the objective's own value need not have settled
-_UNSETTLED = 2.0  # the least error while the objective still descends
+UNSETTLED = 2.0  # the least error while the objective still descends
 _VIOLATION_WEIGHT, _GAIN_WEIGHT = 0.1, 30.0  # beside mu: of a violation, and of what the objective gains by it
 
 
@@ -114,7 +114,7 @@ class Stopping:
         gain = -dual @ (violation + slack) - jnp.abs(dual) @ primal_allowed
         return Errors(
             primal=largest(primal / primal_allowed),
-            dual=jnp.maximum(largest(stationarity / dual_allowed), jnp.maximum(sliding, _UNSETTLED * descending)),
+            dual=jnp.maximum(largest(stationarity / dual_allowed), jnp.maximum(sliding, UNSETTLED * descending)),
             complementarity=largest(self.off_centre(slack, dual, target)) / pair_allowed,
             primal_excess=jnp.maximum(
                 _VIOLATION_WEIGHT * jnp.max(primal - primal_allowed, initial=0), _GAIN_WEIGHT * gain

@@ -10,7 +10,7 @@ from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.method import RUNNING, Request, first_status
 from ipmjax._iteration.scaled import Scaled
-from ipmjax._iteration.stopping import NEAR_THE_START, Errors, Stopping
+from ipmjax._iteration.stopping import NEAR_THE_START, UNSETTLED, Errors, Stopping
 from ipmjax._iteration.valleys import LastStep
 from ipmjax._kkt.inertia import shift_after
 from ipmjax._methods.primal_dual.barrier import Monotone, Predictive
@@ -57,7 +57,8 @@ class Checkpoints(Subproblem):
         verdict = errors.worst, errors.allowance
         error, allowance = select(unmoved_probe, (before.last_error, before.allowance), verdict)
 
-        flat = is_flat(self, before, errors, direction, trial) & (error <= 1) & (before.setbacks.saddles < MOST_SADDLES)
+        nearly_solved = (error <= UNSETTLED) & (before.setbacks.saddles < MOST_SADDLES)
+        flat = is_flat(self, before, errors, direction, trial) & nearly_solved
         solved = converged(before, error, self._shown_convex(before, newton, direction) & ~flat, direction, trial)
         trapped = trapped_at_saddle(before, direction, trial)
         short_steps = jnp.where(is_short(before, trial, errors, loose), before.setbacks.short_steps + 1, 0)

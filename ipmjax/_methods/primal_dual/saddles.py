@@ -70,6 +70,7 @@ def is_flat(subproblem: Subproblem, before: State, errors: Errors, direction: Di
     """Some variable has no curvature, or the last step has none, as near a point of inflection.
 
     Otherwise Newton's step removes nearly all of its slope. One of no length, from a stationary start, shows nothing.
+    The suspicion lasts until a probe, since the steps that settle the objective may be too short to show it again.
     """
     if subproblem.scaled.problem.is_quadratic or before.secants is not None:
         return errors.flat
@@ -77,7 +78,7 @@ def is_flat(subproblem: Subproblem, before: State, errors: Errors, direction: Di
     slow = (length > _MEASURABLE * jnp.sqrt(subproblem.request.tol)) & (
         errors.slope_left <= -_SLOW * jnp.abs(trial.slope)
     )
-    return errors.flat | (~before.probing & (slow | (length == 0)))
+    return errors.flat | (~before.probing & (slow | before.flat | (length == 0)))
 
 
 def trapped_at_saddle(before: State, direction: Direction, trial: Trial) -> Array:
