@@ -104,6 +104,7 @@ class Stopping:
         fall = jnp.abs(self.scaled.first_model.objective - model.objective) + self.start.objective
         sliding = sliding_error(stationarity, model.gradient, sizes, fall, self.tol)
         unsettled = is_unsettled(last, model.x, model.objective, sizes, self.tol) & (idle_steps < _VALLEY_PATIENCE)
+        unsettled &= model.objective > self.tol * sizes @ (force - jnp.abs(model.gradient))  # what the rows leave open
         descending = ((still_gaining(last, scales, self.tol) & ~near) | unsettled) & ~far
         target = objective_weight * self.scaled.target_mu
         pair_allowed = self._pairs_allowed(scale, target, slack if self.slacks else self.cones.keep(row_terms), dual)

@@ -118,7 +118,8 @@ class Checkpoints(Subproblem):
         return nearby & (newton.shift == 0) & (before.least_shift == 0) & ~before.restoring
 
     def _errors(self, before: State, state: State, newton: Newton, direction: Direction) -> Errors:
-        gain = jnp.where(before.restoring, 0, before.model.objective - state.model.objective)
+        # A try of the finish starts from a success, so its gain is no reason to refuse it.
+        gain = jnp.where(before.restoring | before.finishing, 0, before.model.objective - state.model.objective)
         return self.stopping.errors(
             state.model,
             state.slack,
