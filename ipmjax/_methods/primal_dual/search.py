@@ -88,7 +88,8 @@ class LineSearch(Subproblem):
     def _filter_test(self, state: State, direction: Direction, hessian: Hessian) -> FilterTest:
         model, penalty = state.model, positive_or(state.restoration.penalty, 1)
         current = self._measure(state, model.objective, model.values, state.slack)
-        pull = self.elastic * self.residual(state, model.values, state.slack) / penalty
+        residual = self.residual(state, model.values, state.slack)
+        pull = self.elastic * residual / penalty
         restoring_slope = pull @ (model.jacobian.apply(direction.x) - direction.slack)
         slope = jnp.where(state.restoring, restoring_slope, model.gradient @ direction.x)
         slope += (self.damping(state.mu) - state.mu * self.cones.inverse(state.slack)) @ direction.slack
@@ -99,10 +100,9 @@ class LineSearch(Subproblem):
         objective_terms = size @ jnp.abs(model.gradient) + self._curvature_terms(model, hessian)
         merit_terms = jnp.abs(current.merit) + jnp.where(state.restoring, jnp.abs(pull) @ row_terms, objective_terms)
         # Once the rows hold, lowering their violation is worth only what their multipliers pay for it.
-        residual = jnp.abs(self.residual(state, model.values, state.slack))
-        feasible = jnp.all(residual <= state.allowance.rows) & ~state.restoring
+        feasible = jnp.all(jnp.abs(residual) <= state.allowance.rows) & ~state.restoring
         current = current._replace(violation=jnp.where(feasible, 0, current.violation))
-        price = jnp.where(feasible, 2 * jnp.abs(state.dual) @ residual, 0)
+        price = jnp.where(feasible, 2 * jnp.abs(state.dual) @ jnp.abs(residual), 0)
         return FilterTest(
             entries=state.filter,
             current=current,
