@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from ipmjax import Barrier, minimize
+from ipmjax import AugmentedLagrangian, Barrier, minimize
 from ipmjax._iteration.valleys import LastStep, is_unsettled
 from ipmjax._kkt.dense import Dense
 from tests.helpers import close, squared
@@ -47,25 +47,27 @@ def test_bounds_do_not_drive_a_narrow_peak_off_its_data(method, tol):
     close(residual_ratios(peak, [400, 662, 3, 30], (640, 680), 5, spread, bounds=(0, None), method=method), 1, tol)
 
 
-def test_a_fit_with_redundant_weights_ends_though_its_residual_creeps_down():
+@pytest.mark.parametrize("method", [None, pytest.param(AugmentedLagrangian(), marks=pytest.mark.slow)])
+def test_a_fit_with_redundant_weights_ends_though_its_residual_creeps_down(method):
     t = np.linspace(-1, 1, 24)
     error = lambda x: squared(jnp.tanh(t[:, None] * x[:6] + x[6:12]) @ x[12:18] + x[18] - np.sin(3 * t))
     with jax.enable_x64(False):
-        solve = jax.jit(lambda start: minimize(error, start))
+        solve = jax.jit(lambda start: minimize(error, start, method=method))
         sols = [solve(start) for start in np.random.default_rng(0).normal(size=(3, 19))]
     assert all(sol.success and sol.objective < 1e-5 for sol in sols)
 
 
 def test_an_objective_is_unsettled_while_a_share_of_its_value_is_left_to_gain():
-    def unsettled(value, step, gain=0.0, shift=0.0, x=1.0):
+    def unsettled(value, step, gain=0.0, shift=0.0, x=1.0, pull=0.0, idle_steps=0):
         wall, floor = np.array([1, 1]), np.array([1, -1])
         direction, ones = jnp.array(step[0] * wall + step[1] * floor, jnp.float32), jnp.ones(2, jnp.float32)
-        last = LastStep(direction, Dense(jnp.outer(ones, ones)), shift, gain)
-        return bool(is_unsettled(last, x * ones, value, ones, 1e-5))
+        last = LastStep(direction, Dense(jnp.outer(ones, ones)), shift, gain, idle_steps)
+        return bool(is_unsettled(last, x * ones, value, ones, pull * ones, 1e-5))
 
     assert unsettled(1e-7, (1e-4, 0), gain=2e-8)  # down the wall
     assert not (unsettled(1e-4, (1e-4, 0), gain=2e-8) or unsettled(1e-7, (1e-6, 0), gain=2e-8))
     assert unsettled(1e-7, (1e-6, 0), gain=1e-12, shift=0.1)  # shortened by a shift
     assert unsettled(1e-9, (0, 1e-3)) and not unsettled(1e-7, (0, 0.1))  # along the floor; the second may be rounding
     assert not any(unsettled(value, (1e-4, 0), gain=2e-8) for value in (1e-13, 0, -1e-7))
-    assert not unsettled(1e-7, (1e-4, 0), gain=2e-8, x=1e-4)
+    for excuse in (dict(x=1e-4), dict(pull=0.01), dict(idle_steps=20)):
+        assert not unsettled(1e-7, (1e-4, 0), gain=2e-8, **excuse)

@@ -14,7 +14,7 @@ from ipmjax._iteration.line_search import Lengths, armijo, backtrack
 from ipmjax._iteration.method import RUNNING, Answer, Progress, first_status
 from ipmjax._iteration.scaled import Model, Scaled
 from ipmjax._iteration.stopping import Errors, Stopping
-from ipmjax._iteration.valleys import LastStep
+from ipmjax._iteration.valleys import LastStep, is_falling
 from ipmjax._kkt.inertia import Convexified, convexify, shift_after
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._kkt.system import Step
@@ -32,6 +32,7 @@ class State(NamedTuple):
     last_shift: Array
     least_shift: Array
     failures: Array
+    idle_steps: Array  # in a row, near a solution
     allowance: Allowance
     own: tuple[Array, ...]  # whatever else the method carries
 
@@ -39,7 +40,8 @@ class State(NamedTuple):
 class Newton(NamedTuple):
     step: Step
     hessian: Hessian
-    shift: Array
+    shift: Array  # 0 unless the curvature had to be corrected
+    whole_shift: Array  # for that, or after a failed search
 
 
 class NewtonRun:
@@ -66,6 +68,7 @@ class NewtonRun:
             last_shift=zero,
             least_shift=zero,
             failures=jnp.int32(0),
+            idle_steps=jnp.int32(0),
             allowance=Allowance.first(model.x, model.values),
             own=own,
         )
@@ -81,7 +84,8 @@ class NewtonRun:
         convex: Convexified = convexify(system, state.last_shift, state.least_shift, dependent_weight)
         top = jnp.where(self.scaled.free, model.jacobian.apply_transposed(dual) - model.gradient, 0)
         step = convex.system.solve(convex.factor, Step(top, bottom), 10 * eps(top))
-        return Newton(Step(step.primal, jnp.where(self.scaled.on, step.dual, 0)), hessian, convex.shift)
+        step = step._replace(dual=jnp.where(self.scaled.on, step.dual, 0))
+        return Newton(step, hessian, convex.shift, jnp.maximum(convex.shift, state.least_shift))
 
     def merit_noise(self, state: State, newton: Newton) -> Array:
         model, size = state.model, jnp.abs(state.model.x)
@@ -105,8 +109,8 @@ class NewtonRun:
         return backtrack(accepts, Lengths(first))
 
     def errors(self, before: State, after: State, newton: Newton, violation: Array | None = None) -> Errors:
-        shift, gain = jnp.maximum(newton.shift, before.least_shift), before.model.objective - after.model.objective
-        last = LastStep(newton.step.primal, newton.hessian, shift, gain)
+        gain = before.model.objective - after.model.objective
+        last = LastStep(newton.step.primal, newton.hessian, newton.whole_shift, gain, before.idle_steps)
         return self.stopping.errors(after.model, after.slack, after.dual, last, violation=violation)
 
     def _contradiction(self, state: State) -> Array:
@@ -130,11 +134,12 @@ class NewtonRun:
             (accepted & self.stopping.divergence(after.model).certain, Status.UNBOUNDED),
             (accepted & self._contradiction(after), Status.INFEASIBLE),
         )
-        mu = before.mu / self.scaled.objective_scale
-        damping, scale = jnp.maximum(newton.shift, before.least_shift), errors.allowance.scales.objective
+        mu, scales = before.mu / self.scaled.objective_scale, errors.allowance.scales
+        falling = accepted & is_falling(before.model.objective, after.model.objective, scales, self.request.tol)
         return select(accepted, after._replace(allowance=errors.allowance), before)._replace(
             progress=before.progress.after_step(status, error, mu, jnp.where(accepted, length, 0)),
             last_shift=positive_or(newton.shift, before.last_shift),
-            least_shift=shift_after(~accepted, damping, scale),
+            least_shift=shift_after(~accepted, newton.whole_shift, scales.objective),
             failures=failures,
+            idle_steps=jnp.where(~falling & (error <= self.request.loose), before.idle_steps + 1, 0),
         )

@@ -21,8 +21,6 @@ _MISALIGNMENT = 100  # how far s o z may be from a multiple of e in a curved con
 _LARGE_MULTIPLIERS = 100  # s_max of their equation (5). Beyond it, the gradient's residual is discounted
 NEAR_THE_START = 100  # times the first size of x
 _STILL_FALLING = 1e-3  # the slope times x, over the fall so far. For -log(x) at 1e20 it is 0.02
-_PATIENCE = 10  # idle steps, after which the weakest variable no longer sets the objective's scale
-_VALLEY_PATIENCE = 20  # and after which the objective's own value need not have settled
 UNSETTLED = 2.0  # the least error while the objective still descends
 _VIOLATION_WEIGHT, _GAIN_WEIGHT = 0.1, 30.0  # beside mu: of a violation, and of what the objective gains by it
 
@@ -75,18 +73,19 @@ class Stopping:
         last: LastStep,
         objective_weight: Array | float = 1,
         violation: Array | None = None,
-        idle_steps: Array | int = 0,
+        by_strongest: Array | bool = False,
         damping: Array | float = 0,
         most_scale: Array | float = jnp.inf,
     ) -> Errors:
-        """`idle_steps` counts the latest steps that brought no progress. `damping` is its share of the gradient."""
+        """`by_strongest` lets that variable set the objective's scale. `damping` is its share of the gradient."""
         model = model._replace(objective=objective_weight * model.objective, gradient=objective_weight * model.gradient)
         magnitudes, curvature = model.jacobian.magnitudes(), last.hessian.magnitudes()
-        force = jnp.abs(model.gradient) + magnitudes.apply_transposed(jnp.abs(dual))
+        pull = magnitudes.apply_transposed(jnp.abs(dual))
+        force = jnp.abs(model.gradient) + pull
         sizes, scale = local_scales(model.x, model.gradient, force, curvature.diagonal())
         far = self._levelled_off(model)
         scale = jnp.where(far, jnp.maximum(scale, 1), scale)
-        scale = jnp.where(idle_steps >= _PATIENCE, jnp.maximum(scale, largest(model.gradient * sizes)), scale)
+        scale = jnp.where(by_strongest, jnp.maximum(scale, largest(model.gradient * sizes)), scale)
         scale = jnp.minimum(scale, most_scale)
         scales, short = Scales(sizes, scale), largest(last.direction / sizes) <= jnp.sqrt(self.tol)
         near = short & (last.shift == 0)  # a shift makes any step short
@@ -103,8 +102,7 @@ class Stopping:
         dual_allowed = self._gradient_allowed(model, scales, force, curvature, short, near)
         fall = jnp.abs(self.scaled.first_model.objective - model.objective) + self.start.objective
         sliding = sliding_error(stationarity, model.gradient, sizes, fall, self.tol)
-        unsettled = is_unsettled(last, model.x, model.objective, sizes, self.tol) & (idle_steps < _VALLEY_PATIENCE)
-        unsettled &= model.objective > self.tol * sizes @ (force - jnp.abs(model.gradient))  # what the rows leave open
+        unsettled = is_unsettled(last, model.x, model.objective, sizes, pull, self.tol)
         descending = ((still_gaining(last, scales, self.tol) & ~near) | unsettled) & ~far
         target = objective_weight * self.scaled.target_mu
         pair_allowed = self._pairs_allowed(scale, target, slack if self.slacks else self.cones.keep(row_terms), dual)

@@ -12,6 +12,7 @@ from ipmjax._kkt.matrices import Hessian
 
 _LAST_GAIN = 0.1  # times tol and the objective's scale
 _SETTLED_SHARE = 0.01  # of the objective's own value
+_PATIENCE = 20  # idle steps, after which that value need not have settled. With spare weights it creeps down for ever
 _CURVATURE_NOISE = 4  # times eps and the Hessian's terms
 # These are shares of x'|H|x.
 _AS_GOOD_AS_ZERO = 1e-12  # a sum of squares whose residuals have six digits fewer than their terms
@@ -25,17 +26,24 @@ class LastStep(NamedTuple):
     hessian: Hessian
     shift: Array  # all that damped it
     gain: Array  # how far the objective fell
+    idle_steps: Array | int = 0  # in a row, just before it
 
 
 def still_gaining(last: LastStep, scales: Scales, tol: Array) -> Array:
     return last.gain > _LAST_GAIN * tol * scales.objective
 
 
-def is_unsettled(last: LastStep, x: Array, value: Array, sizes: Array, tol: Array) -> Array:
+def is_falling(before: Array, after: Array, scales: Scales, tol: Array) -> Array:
+    """Of the objective's values round a step. One that is not is idle, unless it does other good."""
+    return before - after > tol * jnp.maximum(scales.objective, jnp.abs(after))
+
+
+def is_unsettled(last: LastStep, x: Array, value: Array, sizes: Array, pull: Array, tol: Array) -> Array:
     """A good fit leaves an objective far below its scale, so what is left to gain is also measured by its `value`.
 
     A short step that gains much has only come down a wall. A step that was damped, by a shift or by the rounding of
-    the Hessian, can hide a slope of that damping times its length.
+    the Hessian, can hide a slope of that damping times its length. The rows `pull` on each variable, and what their
+    own tolerance leaves open cannot settle. Nor can a value that tends to 0 with x.
     """
     step, terms = last.direction, last.hessian.magnitudes().apply(sizes)
     length, work, promise = largest(step / sizes), sizes @ terms, step @ last.hessian.apply(step)
@@ -44,4 +52,5 @@ def is_unsettled(last: LastStep, x: Array, value: Array, sizes: Array, tol: Arra
     beyond_noise = (last.gain > 0) | (value < _BELOW_CANCELLATION * eps(step) * work)
     remaining = jnp.maximum(jnp.minimum(last.gain, promise), jnp.where(beyond_noise, hidden_slope, 0))
     hidden_by_scale = (value > jnp.maximum(_AS_GOOD_AS_ZERO, (tol / 10) ** 2) * work) & (value < tol * work)
-    return (remaining > _SETTLED_SHARE * value) & hidden_by_scale & (largest(x) > jnp.sqrt(tol))  # else x is 0
+    can_settle = (largest(x) > jnp.sqrt(tol)) & (value > tol * sizes @ pull) & (last.idle_steps < _PATIENCE)
+    return (remaining > _SETTLED_SHARE * value) & hidden_by_scale & can_settle

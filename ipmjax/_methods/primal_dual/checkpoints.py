@@ -11,7 +11,7 @@ from ipmjax._backend.precision import eps
 from ipmjax._iteration.method import RUNNING, Request, first_status
 from ipmjax._iteration.scaled import Scaled
 from ipmjax._iteration.stopping import NEAR_THE_START, UNSETTLED, Errors, Stopping
-from ipmjax._iteration.valleys import LastStep
+from ipmjax._iteration.valleys import LastStep, is_falling
 from ipmjax._kkt.inertia import shift_after
 from ipmjax._methods.primal_dual.barrier import Monotone, Predictive
 from ipmjax._methods.primal_dual.directions import Newton
@@ -36,6 +36,7 @@ from ipmjax._solution import Status
 
 _MOST_FAILED_SEARCHES = 5
 _MOST_IDLE_STEPS = 30
+_PATIENCE = 10  # idle steps, after which the weakest variable no longer sets the objective's scale
 _PROGRESS = 0.5  # the error must fall by this factor to count
 _NEARBY = 1e-2  # the length of a step, in the variables' sizes
 # For each step, since the last inertia correction is a good guess only in much the same sizes. After a failed search
@@ -92,7 +93,7 @@ class Checkpoints(Subproblem):
             allowance=allowance,
             sizes=jnp.maximum(allowance.scales.variables, jnp.where(failed, 0, _SIZE_DECAY * state.sizes)),
             last_shift=positive_or(newton.shift, state.last_shift),
-            least_shift=shift_after(failed, jnp.maximum(newton.shift, state.least_shift), allowance.scales.objective),
+            least_shift=shift_after(failed, newton.whole_shift, allowance.scales.objective),
             probing=(error <= 1) | (near_saddle(before, errors, newton.shift, direction, loose) & trial.accepted),
             flat=flat,
             setbacks=setbacks,
@@ -115,7 +116,7 @@ class Checkpoints(Subproblem):
         if self.scaled.problem.degrees[1] > 1:  # the rows' curvature then counts in proportion to their multipliers
             general, weak = self.rows.general, before.allowance.scales.objective / self.scaled.derivative_sizes.rows
             nearby &= largest(direction.dual[:general] / jnp.maximum(jnp.abs(before.dual[:general]), weak)) <= _NEARBY
-        return nearby & (newton.shift == 0) & (before.least_shift == 0) & ~before.restoring
+        return nearby & (newton.whole_shift == 0) & ~before.restoring
 
     def _errors(self, before: State, state: State, newton: Newton, direction: Direction) -> Errors:
         # A try of the finish starts from a success, so its gain is no reason to refuse it.
@@ -124,10 +125,10 @@ class Checkpoints(Subproblem):
             state.model,
             state.slack,
             state.dual,
-            LastStep(direction.x, newton.hessian, jnp.maximum(newton.shift, before.least_shift), gain),
+            LastStep(direction.x, newton.hessian, newton.whole_shift, gain, before.setbacks.idle_steps),
             objective_weight=(~state.restoring).astype(state.mu.dtype),
             violation=self.violation(state),
-            idle_steps=state.setbacks.idle_steps,
+            by_strongest=before.setbacks.idle_steps >= _PATIENCE,
             damping=state.model.jacobian.magnitudes().apply_transposed(self.damping(state.mu)),
             most_scale=most_scale(self, state),
         )
@@ -165,8 +166,7 @@ def improved(before: State, error: Array) -> Array:
 
 def no_progress(before: State, after: State, error: Array, tiny_step: Array, request: Request) -> Array:
     """Neither the error nor the objective falls. Far from a solution, any step that moves x is given its chance."""
-    size = jnp.maximum(before.allowance.scales.objective, jnp.abs(after.model.objective))
-    falling = before.model.objective - after.model.objective > request.tol * size
+    falling = is_falling(before.model.objective, after.model.objective, before.allowance.scales, request.tol)
     return ~improved(before, error) & ~falling & ((error <= request.loose) | tiny_step)
 
 

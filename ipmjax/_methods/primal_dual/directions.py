@@ -39,6 +39,7 @@ class Newton(Subproblem):
         last_shift = jnp.where(state.probing, self.request.tol * scales.objective, state.last_shift)
         self.corrected = convexify(system, last_shift, least_shift, scaled.dependent_weight(model), sizes**-2)
         self.system, self.factor, self.shift = self.corrected
+        self.whole_shift = jnp.maximum(self.shift, state.least_shift)  # for curvature, or after a failed search
 
     def direction(self, state: State, correction: Array | float) -> Direction:
         """Newton's step on the barrier problem, or if `state.probing` a step along the least curvature."""
