@@ -30,6 +30,9 @@ from ipmjax._problems.problem import Point, Problem
 
 T = TypeVar("T")
 
+_LEAST_STIFFNESS = 1e-3  # a share of the typical one
+_PULL_SHARE = 0.1  # with much more, a slight curvature along a face of the constraints is lost in rounding
+
 
 class Anchor(NamedTuple):
     """A solution as constants. Of each slack and multiplier, the one that is clearly 0 is exactly 0."""
@@ -189,20 +192,31 @@ def _anchor(problem: Problem, mu: Array | None, point: Point, scales: Scales) ->
     return Anchor(x, dual, *clean, on | held, scales._replace(variables=positive_or(scales.variables, 1)))
 
 
+def _natural_curvature(hessian: Hessian, jacobian: Jacobian, anchor: Anchor) -> Array:
+    """Each variable's own, or one that stands in for it.
+
+    At a vertex the rows hold x, and it may have little curvature or none. Measured by that alone, the softest
+    variable would dominate all its rows and make them look dependent. So their pull on it counts too.
+    """
+    sizes, scale = anchor.scales
+    stiffness = sizes * hessian.magnitudes().apply(sizes)
+    counted = stiffness > eps(sizes) * scale
+    typical = positive_or(geometric_mean(jnp.where(counted, stiffness, 0)), positive_or(scale, 1))
+    stiffness = jnp.where(counted, jnp.maximum(stiffness, _LEAST_STIFFNESS * typical), typical)
+    pull = jacobian.magnitudes().apply_transposed(jnp.abs(anchor.dual))
+    return jnp.fmax(stiffness / sizes, _PULL_SHARE * pull) / sizes
+
+
 def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> Step:
     """Solves [[H, -J'], [a J, b]] or its transpose, through the symmetric system with weights b / a."""
     problem, anchor = constants
     rows, like = problem.rows, anchor.x
     hessian, jacobian = _matrices(problem, anchor.x, anchor.dual, anchor.on)
     frames, a, b = problem.activity_of(anchor.on, anchor.on).cones.linearise(anchor.clean_slack, anchor.clean_dual)
-    jacobian = jacobian.rotate(frames.rotate)
 
     # Each variable's curvature and each row's compliance set the scale of its regularisation.
-    sizes = anchor.scales.variables
-    stiffness = sizes * hessian.magnitudes().apply(sizes)
-    counted = stiffness > eps(like) * anchor.scales.objective
-    typical = positive_or(geometric_mean(jnp.where(counted, stiffness, 0)), positive_or(anchor.scales.objective, 1))
-    curvature = jnp.where(counted, jnp.maximum(stiffness, 1e-3 * typical), typical) / sizes / sizes
+    curvature = _natural_curvature(hessian, jacobian, anchor)
+    jacobian = jacobian.rotate(frames.rotate)
     compliance = positive_or(jacobian.squares().apply(1 / curvature), 1)
     a = jnp.maximum(a, b / compliance * precision.LEAST_PAIR_RATIO(like))
     weights = b / a

@@ -157,6 +157,43 @@ def test_rescaling_changes_nothing(kind, dtype, orders, tol):
         close(jacobian, ball_jacobian(p), tol)
 
 
+def test_a_quantile_regression_on_raw_features_has_its_float32_derivative():
+    """The answer is a vertex, so it stays as the quantile changes, and is in proportion to the data."""
+    rng = np.random.default_rng(0)
+    features = np.c_[np.ones(40), rng.uniform(500, 4000, 40), rng.integers(1, 6, 40), rng.uniform(1950, 2020, 40)]
+    prices = features @ [-1e6, 150, 8e3, 550] + 2e4 * rng.standard_t(3, 40)
+
+    def solve(p):
+        errors = lambda w: p[1] * prices - features @ w
+        return minimize(lambda w: jnp.maximum(p[0] * errors(w), (p[0] - 1) * errors(w)).mean(), jnp.zeros(4))
+
+    with jax.enable_x64(False):
+        solve = with_jacobian(solve, jax.jacrev)
+        for quantile in (0.31, 0.52, 0.73, 0.83):
+            jacobian, sol = solve(jnp.array([quantile, 1]))
+            assert sol.success
+            close(jacobian / sol.x[:, None], [[0, 1]] * 4, 0.01)
+
+
+@pytest.mark.slow
+def test_a_support_vector_machine_on_raw_features_has_its_float32_derivative():
+    """Scaling the penalty and the margin together scales the answer, so p . dx/dp = x."""
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(24, 3)) * [1000, 1, 0.01] + [5000, 0, 0]
+    labels = np.sign((features - features.mean(0)) @ [1e-3, 1, 100] + 0.5 * rng.normal(size=24))
+
+    def solve(p):
+        hinge = lambda w: jnp.maximum(0, p[1] - labels * (features @ w[:3] + w[3]))
+        return minimize(lambda w: squared(w[:3]) / 2 + p[0] * hinge(w).sum(), jnp.zeros(4))
+
+    with jax.enable_x64(False):
+        solve = with_jacobian(solve)
+        for p in jnp.array([[1, 1], [0.7, 1.2], [3, 0.5]]):
+            jacobian, sol = solve(p)
+            assert sol.success
+            close(jacobian @ p / sol.x, 1, 1e-3)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ineq", "eq"])
 @pytest.mark.parametrize("mode", MODES)
