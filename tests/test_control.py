@@ -193,6 +193,18 @@ def test_bad_input(change, message):
 
 
 @pytest.mark.slow
+def test_a_float32_landing_recovers_from_multipliers_that_are_far_off():
+    """A state is height, speed and mass, in SI units. The guess of no thrust ends far underground."""
+    step = lambda x, u, k: x + 1.5 * jnp.array([x[1], u[0] / x[2] - 1.62, -u[0] / 3000])
+    limits = dict(ineq=lambda x, u, k: [u, 4.5e4 - u, x[0]], terminal_eq=lambda x: x[:2])
+    with jax.enable_x64(False):
+        land = jax.jit(lambda start: solve_trajectory(lambda x, u, k: u @ u, step, start, jnp.zeros((24, 1)), **limits))
+        sols = [land(jnp.array([height, -40, mass])) for height, mass in [(870, 1.03e4), (700, 1.03e4), (840, 1.1e4)]]
+    assert all(sol.success and sol.steps < 30 for sol in sols)
+    close([sol.x.states[-1, :2] for sol in sols], 0, 1e-2)
+
+
+@pytest.mark.slow
 def test_restoration_that_starts_near_rounding_error_ends():
     """From these starts float32's line search fails at a point that is all but feasible."""
     starts = np.pad(np.random.default_rng(0).uniform(-0.4, 0, (378, 3))[[17, 377]], ((0, 0), (0, 9)))

@@ -84,7 +84,7 @@ class System(NamedTuple):
         # A row with a large weight determines its multiplier, so it is measured as one.
         return largest(jnp.concatenate([residual.primal, residual.dual / (1 + self.weights)]))
 
-    def solve(self, factor: Factor, right: Step, accuracy: float) -> Step:
+    def solve(self, factor: Factor, right: Step, accuracy: Array | float) -> Step:
         """Solves to a relative `accuracy`, refining for as long as that pays."""
         goal = accuracy * self.size(right)
 

@@ -13,6 +13,7 @@ from ipmjax._kkt.inertia import convexify, least_curvature
 from ipmjax._kkt.krylov import solve_step
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._kkt.system import Step
+from ipmjax._methods.primal_dual.restoration import SHORT_STEP
 from ipmjax._methods.primal_dual.state import Direction, State, StepLimits, Subproblem
 
 _RESTORATION_DAMPING = 1e-2  # times sqrt(mu). Restoration has no curvature of its own along the constraints
@@ -45,7 +46,7 @@ class Newton(Subproblem):
         """Newton's step on the barrier problem, or if `state.probing` a step along the least curvature."""
         target = state.slack - state.mu * self.scaling.dual_inverse() + correction
         right = self._right_side(state, target)
-        step = self._refined(right)
+        step = self._refined(state, right)
         escape, curvature = self._escape(state, downhill=right.primal)
         step = select(state.probing, escape, step)
         slack_step, dual_step = self._slack_and_dual(step, jnp.where(state.probing, 0, target))
@@ -92,10 +93,16 @@ class Newton(Subproblem):
         bottom = self.scaling.frames.rotate(-self.violation(state) - target)
         return Step(jnp.where(self.scaled.free, -stationarity, 0), bottom)
 
-    def _refined(self, right: Step) -> Step:
-        if self.system.jacobian.general.regularisation.exact_equalities:
-            return self.system.solve(self.factor, right, precision.NEWTON_ACCURACY(right.primal))
-        return solve_step(self.system, self.factor, right, precision.SPARSE_NEWTON_ACCURACY(right.primal))
+    def _refined(self, state: State, right: Step) -> Step:
+        """Multipliers that are far off dominate `right`, and the usual accuracy then leaves the rows unsolved. The
+        search cuts such a step short, and the multipliers' step with it, so the next one would be no better.
+        """
+        like = right.primal
+        if not self.system.jacobian.general.regularisation.exact_equalities:
+            return solve_step(self.system, self.factor, right, precision.SPARSE_NEWTON_ACCURACY(like))
+        jammed = (state.progress.steps > 0) & (state.progress.step_length < SHORT_STEP)
+        accuracy = jnp.where(jammed, precision.JAMMED_ACCURACY(like), precision.NEWTON_ACCURACY(like))
+        return self.system.solve(self.factor, right, accuracy)
 
     def _cancelling(self, excess: Array) -> Step:
         """The step that takes `excess` out of the rows, and leaves stationarity as it is."""

@@ -13,7 +13,7 @@ from ipmjax._solution import Status
 
 _RESTORED = 0.9  # kappa_resto: the share of the violation at entry that may remain, if the filter accepts the point
 _RESTORED_ANYWAY = 1e-3  # the same if it does not. The filter is then emptied
-_SHORT_STEP, _MOST_SHORT_STEPS = 0.01, 15  # against a boundary that the linearised rows ask them to cross
+SHORT_STEP, _MOST_SHORT_STEPS = 0.01, 15  # against a boundary that the linearised rows ask them to cross
 _FAR_OUT = 1e4  # times the first size of x
 _UNRESOLVED_SHARE = 0.01  # of restoration's objective
 _FIRST_MU = 0.01  # times the largest violation
@@ -23,8 +23,8 @@ _MU_PER_LOSS, _MOST_MU = 1e-4, 0.1
 
 def is_short(before: State, trial: Trial, errors: Errors, loose: Array) -> Array:
     """So is a full step that leaves the violation as it was: the factor's regularisation has absorbed a conflict."""
-    unchanged = jnp.abs(trial.state.total_violation - before.total_violation) < _SHORT_STEP * before.total_violation
-    return ((trial.length < _SHORT_STEP) | unchanged) & (errors.primal > loose) & ~trial.state.restoring
+    unchanged = jnp.abs(trial.state.total_violation - before.total_violation) < SHORT_STEP * before.total_violation
+    return ((trial.length < SHORT_STEP) | unchanged) & (errors.primal > loose) & ~trial.state.restoring
 
 
 def is_jammed(short_steps: Array) -> Array:
