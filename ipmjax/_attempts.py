@@ -99,7 +99,7 @@ def _completed(request: Request, problem: Problem, kinks: Kinks) -> Request:
     x = request.x[: kinks.written.rows.variables]
     point = jnp.concatenate([x, finite_or_zero(kinks.first_variables(jnp.clip(x, *kinks.written.box(x))))])
     warm = request.warm and request.warm._replace(dual=_fitted(request.warm.dual, point, problem, kinks, request.tol))
-    return request._replace(x=point, warm=warm)
+    return request._replace(x=point, warm=warm, extra=jnp.arange(len(point)) >= len(x))
 
 
 def _fitted(dual: Array, point: Array, problem: Problem, kinks: Kinks, tol: Array) -> Array:

@@ -302,3 +302,26 @@ def test_success_is_only_at_a_local_minimum(seed):
     drops, rooms = jax.jit(jax.vmap(descent))(sol.x, weights)
     assert sol.success.mean() > 0.7
     assert drops[sol.success].max() < 1e-6 and rooms[sol.success].min() > -1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [jnp.abs, lambda w: norm(w * jnp.array([0.6, 0.8]))], ids=["abs", "norm"])
+def test_a_slight_penalty_does_not_hold_the_derivative_on_its_corner(size):
+    """The first feature is so large that its weight's penalty is almost nothing.
+
+    Scaling the features and the penalty together divides the weights, and leaves the bias.
+    """
+    rng, spreads = np.random.default_rng(0), np.array([1000, 1, 0.01, 1])
+    features = rng.normal(size=(24, 3)) * spreads[:3] + [5000, 0, 0]
+    labels = np.sign((features - features.mean(0)) @ [1e-3, 1, 100] + 1.5 * rng.normal(size=24))
+
+    def solve(p):
+        loss = lambda w: jax.nn.softplus(-labels * (p[0] * features @ w[:3] + w[3])).mean()
+        return minimize(lambda w: loss(w) + p[1] * (size(w[0]) + jnp.abs(w[1:3]).sum()), jnp.zeros(4))
+
+    with jax.enable_x64(False):
+        solve = with_jacobian(solve, jax.jacrev)
+        for p in jnp.array([[1, 1e-3], [1.1, 5e-4], [0.9, 1e-4]]):
+            jacobian, sol = solve(p)
+            assert sol.success
+            close(jacobian @ p * spreads, -sol.x.at[3].set(0) * spreads, 1e-3)

@@ -29,6 +29,7 @@ class Request(NamedTuple):
     mu: Array | None = None  # above 0: stop on the central path, where slack o dual = mu e
     warm: WarmStart | None = None
     wanted: Array | None = None  # if false, the solve takes no step
+    extra: Array | None = None  # which variables stand for lifted kinks
 
     @property
     def target(self) -> Array | float:
