@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: docs pictures demo test test-slow lint notebooks bench
+.PHONY: docs pictures demo test test-slow test-jax lint notebooks bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -12,6 +12,11 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 -m slow
+
+# The quick tests of what reads or rewrites JAX's programs, which a new release of JAX is most likely to break.
+JAX_TESTS := tracing hoisting sparsity kinks functions batching flat_loop kernels devices layers
+test-jax: $(VENV)/.test
+	$(BIN)/python -m pytest -n 2 -m "not slow" $(JAX_TESTS:%=tests/test_%.py)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -19,6 +19,7 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering need not copy a traceback for each operation
 jax.config.update("jax_num_cpu_devices", 4)
 
 
