@@ -34,7 +34,7 @@ def still_gaining(last: LastStep, scales: Scales, tol: Array) -> Array:
 
 
 def is_falling(before: Array, after: Array, scales: Scales, tol: Array) -> Array:
-    """Of the objective's values round a step. One that is not is idle, unless it does other good."""
+    """Whether a step lowered the objective, from `before` to `after`, by more than the tolerance."""
     return before - after > tol * jnp.maximum(scales.objective, jnp.abs(after))
 
 
