@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from jax.flatten_util import ravel_pytree
 
 from ipmjax import Layer, QPLayer, minimize, solve_qp
@@ -103,6 +102,9 @@ def test_a_solution_survives_a_round_trip(tmp_path):
 
 
 def test_inside_a_flax_model():
+    # Flax imports private names of JAX, so it may fail to import until it catches up with a new release.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+
     class Model(nnx.Module):
         def __init__(self):
             self.linear = nnx.Linear(2, 2, rngs=nnx.Rngs(0))
