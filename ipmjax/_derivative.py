@@ -23,7 +23,7 @@ from ipmjax._iteration.accuracy import Scales, row_compliance
 from ipmjax._kkt.conjugate_gradients import conjugate_gradients
 from ipmjax._kkt.inertia import convexify
 from ipmjax._kkt.krylov import solve_exactly
-from ipmjax._kkt.matrices import Hessian, Jacobian
+from ipmjax._kkt.matrices import ConstraintMatrix, Hessian, Jacobian
 from ipmjax._kkt.system import Step, System
 from ipmjax._problems.linear_solver import batched_for
 from ipmjax._problems.problem import Point, Problem
@@ -34,9 +34,30 @@ _LEAST_STIFFNESS = 1e-3  # a share of the typical one
 _PULL_SHARE = 0.1  # with much more, a slight curvature along a face of the constraints is lost in rounding
 
 
-class Anchor(NamedTuple):
-    """A solution as constants. Of each slack and multiplier, the one that is clearly 0 is exactly 0."""
+class Factors(NamedTuple):
+    """Of the objective and of each row. They bring the system's entries near 1, so that no square overflows."""
 
+    objective: Array
+    rows: Array
+
+    @staticmethod
+    def of(row_sizes: Array, scales: Scales) -> "Factors":
+        """Each row gets the unit of a typical variable, and the objective the square of that. Bounds keep theirs."""
+        typical, most = geometric_mean(scales.variables), eps(row_sizes) ** -4
+        objective = typical / positive_or(scales.objective / typical, typical)
+        return Factors(*(jnp.clip(f, 1 / most, most) for f in (objective, typical / positive_or(row_sizes, typical))))
+
+    def scale_dual(self, dual: Array) -> Array:
+        return self.objective * dual / self.rows
+
+    def unscale(self, step: Step) -> Step:
+        return Step(step.primal, self.rows * step.dual / self.objective)
+
+
+class Anchor(NamedTuple):
+    """A solution as constants, scaled by `factors`. A slack or a multiplier that is clearly 0 is exactly 0."""
+
+    factors: Factors
     x: Array
     dual: Array
     clean_slack: Array
@@ -125,6 +146,7 @@ def _implicit_jvp(primals: tuple[Problem, Array | None, _Constants], tangents: A
         change = _directional(lambda problem, mu: conditions(problem, mu, solution), (problem, mu), tangents[:2])
         # One vector, because reverse mode cannot take a right-hand side with a part that is constant.
         part = lambda vector: Step.of(vector, problem.rows.variables)
+        unscaled = lambda vector: anchor.factors.unscale(part(vector))
         derivative = lambda step: jax.jvp(functools.partial(conditions, problem, mu), (solution,), (step,))[1]
 
         def solve(transposed: bool, _: Any, right: Array) -> Array:
@@ -134,12 +156,12 @@ def _implicit_jvp(primals: tuple[Problem, Array | None, _Constants], tangents: A
         # JAX cannot differentiate a linear solve whose right-hand side is constant, in either direction.
         one = 1 + 0 * _moved(solution.joined)
         tangent = one * lax.custom_linear_solve(
-            lambda vector: derivative(part(vector)).joined,
+            lambda vector: derivative(unscaled(vector)).joined,
             -one * change.joined,
             solve=functools.partial(solve, False),
             transpose_solve=functools.partial(solve, True),
         )
-    return solution, part(tangent)
+    return solution, unscaled(tangent)
 
 
 def _shielded(problem: Problem, mu: Array | None, constants: _Constants) -> Step:
@@ -160,25 +182,34 @@ def _shielded(problem: Problem, mu: Array | None, constants: _Constants) -> Step
 
 
 def _conditions(problem: Problem, mu: Array | None, anchor: Anchor, solution: Step) -> Step:
-    x, dual = solution
+    (x, dual), factors = solution, anchor.factors
     stationarity, values = problem.lagrangian_gradient(x, dual), problem.values(x)[1]
     cones = problem.activity_of(anchor.on, anchor.on).cones
     # Values come from the anchor and derivatives from the functions.
-    slack = anchor.clean_slack + _moved(jnp.where(anchor.on, values, 0))
-    return Step(stationarity, cones.complementarity(slack, anchor.clean_dual + _moved(dual), mu))
+    slack = anchor.clean_slack + factors.rows * _moved(jnp.where(anchor.on, values, 0))
+    dual, mu = anchor.clean_dual + factors.scale_dual(_moved(dual)), None if mu is None else factors.objective * mu
+    return Step(factors.objective * stationarity, cones.complementarity(slack, dual, mu))
 
 
-def _matrices(problem: Problem, x: Array, dual: Array, on: Array) -> tuple[Hessian, Jacobian]:
+def _matrices(
+    problem: Problem, x: Array, dual: Array, on: Array, jacobian: ConstraintMatrix, factors: Factors
+) -> tuple[Hessian, Jacobian]:
+    """Scaled by `factors`, as `dual` is already."""
     general = problem.rows.general
-    hessian = problem.hessian(x, jnp.ones((), x.dtype), dual[:general]).finite()
-    return hessian, Jacobian(problem.jacobian(x).scale_rows(on[:general].astype(x.dtype)), problem.rows)
+    hessian = problem.hessian(x, factors.objective, (factors.rows * dual)[:general]).finite()
+    return hessian, Jacobian(jacobian.scale_rows((on * factors.rows)[:general]), problem.rows)
 
 
 def _anchor(problem: Problem, mu: Array | None, point: Point, scales: Scales) -> Anchor:
     (x, slack, dual), rows = point, problem.rows
     (_, general), gradient = jax.value_and_grad(problem.evaluate, has_aux=True)(x)
     on, free, cones = problem.activity(x, general)
-    hessian, jacobian = _matrices(problem, x, dual, on)
+    raw, scales = problem.jacobian(x), scales._replace(variables=positive_or(scales.variables, 1))
+    row_sizes = jnp.pad(raw.map(jnp.abs).apply(scales.variables), (0, rows.size - rows.general))
+    factors = Factors.of(cones.pool(jnp.max, row_sizes), scales)
+    slack, dual, gradient = factors.rows * slack, factors.scale_dual(dual), factors.objective * gradient
+    scales = scales._replace(objective=factors.objective * scales.objective)
+    hessian, jacobian = _matrices(problem, x, dual, on, raw, factors)
 
     unit = positive_or(cones.pool(jnp.max, row_compliance(jacobian, hessian, jnp.where(free, gradient, 0), scales)), 1)
     clean_slack, clean_dual = cones.settle(slack, unit * dual, jnp.array(True) if mu is None else mu == 0)
@@ -189,7 +220,7 @@ def _anchor(problem: Problem, mu: Array | None, point: Point, scales: Scales) ->
         pushed_down = dual[rows.upper] > 0
         held |= rows.extend(jnp.zeros(rows.general, bool), ~free & ~pushed_down, ~free & pushed_down)
     clean = cones.keep(clean_slack, (~held).astype(x.dtype)), cones.keep(clean_dual / unit, held.astype(x.dtype))
-    return Anchor(x, dual, *clean, on | held, scales._replace(variables=positive_or(scales.variables, 1)))
+    return Anchor(factors, x, dual, *clean, on | held, scales)
 
 
 def _natural_curvature(hessian: Hessian, jacobian: Jacobian, anchor: Anchor) -> Array:
@@ -211,7 +242,7 @@ def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> 
     """Solves [[H, -J'], [a J, b]] or its transpose, through the symmetric system with weights b / a."""
     problem, anchor = constants
     rows, like = problem.rows, anchor.x
-    hessian, jacobian = _matrices(problem, anchor.x, anchor.dual, anchor.on)
+    hessian, jacobian = _matrices(problem, like, anchor.dual, anchor.on, problem.jacobian(like), anchor.factors)
     frames, a, b = problem.activity_of(anchor.on, anchor.on).cones.linearise(anchor.clean_slack, anchor.clean_dual)
 
     # Each variable's curvature and each row's compliance set the scale of its regularisation.
@@ -236,5 +267,5 @@ def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> 
     step = Step(step.primal, frames.restore(-step.dual / a if transposed else step.dual))
     # A failed solve's matrices may give NaN, which must not spread. A NaN that the user sent in must, and so
     # must an answer that was not found. A failed solve's right-hand side is 0.
-    trusted = all_finite(*right) & (converged | (largest(right.joined) == 0))
+    trusted = all_finite(*right) & ((converged & all_finite(step.primal)) | (largest(right.joined) == 0))
     return jax.tree.map(lambda part: jnp.where(trusted, finite_or_zero(part), jnp.nan), step)

@@ -143,18 +143,18 @@ def ball_jacobian(p):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ineq", "eq"])
-@pytest.mark.parametrize(("dtype", "orders", "tol"), [(np.float64, 10, 1e-6), (np.float32, 6, 1e-3)])
-def test_rescaling_changes_nothing(kind, dtype, orders, tol):
-    def solve(p, objective, row):
-        constraint = {kind: lambda x: row * (1 - x @ x)}
-        return minimize(lambda x: objective * squared(x - p), jnp.full(3, 0.1, dtype), bounds=(-5, 5), **constraint)
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-6), (np.float32, 1e-3)])
+def test_rescaling_changes_nothing(kind, dtype, tol):
+    def solve(p, objective, row, unit):
+        rows = {kind: lambda x: row * (1 - squared(x / unit)), "bounds": (-5 * unit, 5 * unit)}
+        return minimize(lambda x: objective * squared(x / unit - p), jnp.full(3, 0.1 * unit), **rows)
 
     solve, p = with_jacobian(solve, jax.jacrev), np.array([1, 2, -1], dtype)
-    for objective, row in itertools.product(10.0 ** np.linspace(-orders, orders, 5, dtype=dtype), repeat=2):
-        jacobian, sol = solve(p, objective, row)
-        assert sol.success, (objective, row)
-        close(sol.x, p / np.linalg.norm(p), tol)
-        close(jacobian, ball_jacobian(p), tol)
+    for objective, row, unit in itertools.product(10.0 ** np.linspace(-10, 10, 5, dtype=dtype), repeat=3):
+        jacobian, sol = solve(p, objective, row, unit)
+        assert sol.success, (objective, row, unit)
+        close(sol.x / unit, p / np.linalg.norm(p), tol)
+        close(jacobian / unit, ball_jacobian(p), tol)
 
 
 def test_a_quantile_regression_on_raw_features_has_its_float32_derivative():
