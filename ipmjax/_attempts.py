@@ -24,6 +24,7 @@ from ipmjax._iteration.driver import Outcome, Settings, run
 from ipmjax._iteration.method import Request, WarmStart
 from ipmjax._kkt.inertia import irregular
 from ipmjax._methods.predictor_corrector import PredictorCorrector
+from ipmjax._problems.extras import Extras
 from ipmjax._problems.lifted import Kinks, switched, user_rows
 from ipmjax._problems.problem import Problem
 from ipmjax._solution import Status, keeps_derivatives
@@ -97,15 +98,16 @@ def attempt(settings: Settings, problem: Problem, kinks: Kinks, request: Request
 def _completed(request: Request, problem: Problem, kinks: Kinks) -> Request:
     """A start says nothing of the extra variables and multipliers, so they are fitted to it."""
     x = request.x[: kinks.written.rows.variables]
-    point = jnp.concatenate([x, finite_or_zero(kinks.first_variables(jnp.clip(x, *kinks.written.box(x))))])
+    extended = lambda x: jnp.append(x, finite_or_zero(kinks.first_variables(jnp.clip(x, *kinks.written.box(x)))))
+    point, origin = extended(x), extended(kinks.written.origin(x))
     warm = request.warm and request.warm._replace(dual=_fitted(request.warm.dual, point, problem, kinks, request.tol))
-    return request._replace(x=point, warm=warm, extra=jnp.arange(len(point)) >= len(x))
+    return request._replace(x=point, warm=warm, extras=Extras(kinks.owners, origin))
 
 
 def _fitted(dual: Array, point: Array, problem: Problem, kinks: Kinks, tol: Array) -> Array:
     """Least squares by conjugate gradients, for the multipliers of the extra rows that are active."""
     rows, point = problem.rows, jnp.clip(point, *problem.box(point))
-    extra = ~rows.mask(user_rows(kinks.written.rows, rows))[: rows.general]
+    extra = kinks.owners.variables > 0
     values = problem.evaluate(point)[1]
     active = (values <= jnp.sqrt(tol) * largest(finite_or_zero(extra * values))) | (
         np.arange(rows.general) < rows.eq.start

@@ -126,6 +126,20 @@ def trajectory(d, u, p):
     return sol, sol.x.controls[:, 0] / u.x[2]
 
 
+def kinked(d, u, p):
+    """A quadratic, a norm and a lasso. The norm is smooth at x, and the lasso has two entries at their corners."""
+    offset, at_corner = d["margin"][:N], np.arange(N) < 2
+    slope = offset / jnp.linalg.norm(offset) + jnp.where(at_corner, jnp.tanh(d["x"]) / 2, 1)
+
+    def f(x):
+        e = x / u.x - p * d["x"]
+        norm = jnp.linalg.norm(u.rows[0] * (e + offset)) / u.rows[0]
+        return u.objective * (e @ (d["H"] @ e / 2 - slope) + norm + jnp.abs(e + ~at_corner * offset).sum())
+
+    sol = minimize(f, 0 * u.x)
+    return sol, sol.x / u.x
+
+
 def unsolvable_lp(d, u, p):
     """Either two rows contradict each other, or the cost leads out of a cone of four rows."""
     slack, gradient = planted(d, N)
@@ -145,7 +159,7 @@ def unsolvable_nonlinear(d, u, p):
     return sol, sol.x / u.x
 
 
-SOLVABLE = [lp, qp, qp_as_functions, cone, cone_projection, geometric, nonlinear, least_squares, trajectory]
+SOLVABLE = [lp, qp, qp_as_functions, cone, cone_projection, geometric, nonlinear, least_squares, trajectory, kinked]
 UNSOLVABLE = [unsolvable_lp, unsolvable_nonlinear]
 
 

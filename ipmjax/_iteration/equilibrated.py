@@ -64,11 +64,12 @@ class Equilibrated:
     def __init__(self, problem: Problem, request: Request) -> None:
         rows = self.rows = problem.rows
         self.request, self.matrix_entries = request, problem.matrix_entries
-        origin = self.origin = problem.origin(request.x)
-        (objective, general), q = jax.value_and_grad(problem.evaluate, has_aux=True)(origin)
+        origin = problem.origin(request.x)
+        self.origin = origin if request.extras is None else request.extras.origin
+        (objective, general), q = jax.value_and_grad(problem.evaluate, has_aux=True)(self.origin)
         self.activity = problem.activity(origin, general)
         self.on, self.free, self.cones = self.activity
-        jacobian = problem.jacobian(origin)
+        jacobian = problem.jacobian(origin)  # not at the kinks' values, which would keep a batch from sharing it
         hessian = problem.hessian(origin, jnp.ones_like(objective), None)
         assert isinstance(hessian, ExplicitHessian)
         # XLA would spend seconds folding constant matrices at compile time.
@@ -109,23 +110,28 @@ class Equilibrated:
         # Constants may be rounding errors that stand for 0, or huge numbers that stand for infinity.
         real = jnp.where(jnp.abs(h) > _DUST * largest(jnp.where(modest, h, 0)), jnp.abs(h), 0)
         smallest = lambda values: jnp.min(positive_or(values, jnp.inf), initial=jnp.inf)
-        to_rows = jnp.minimum(positive_or(geometric_mean(real), jnp.inf), _WIDEST_SCALE * smallest(real))
+        limits, extras = real, self.request.extras
+        if extras is not None:  # a near corner of a kink does not stop x, so only the typical one counts
+            corners = jnp.pad(extras.rows, (0, len(h) - self.rows.general))
+            limits = jnp.where(corners, geometric_mean(jnp.where(corners, real, 0)), real)
+        to_rows = jnp.minimum(positive_or(geometric_mean(real), jnp.inf), _WIDEST_SCALE * smallest(limits))
         size = positive_or(jnp.maximum(forced, finite_or_zero(jnp.minimum(to_rows, to_minimum))), 1)
         least = jnp.clip(jnp.minimum(smallest(real), to_minimum) / size, _WIDEST_SCALE**-2, 1)
         return size, least
 
     def _ruiz(self, P: ExplicitHessian, J: ConstraintMatrix) -> tuple[Array, Array]:
         """Column and row scales that bring the length of each to about 1."""
-        rows = self.rows
+        rows, extras = self.rows, self.request.extras
 
         def pooled(sizes: Array) -> Array:
             sizes = self.cones.pool(jnp.max, jnp.pad(sizes, (0, rows.size - rows.general)))
             return positive_or(sizes[: rows.general], 1)
 
         # Equal curvatures are a start that follows each variable's unit exactly.
-        diagonal = P.diagonal()
+        diagonal = P.diagonal() if extras is None else jnp.where(extras.variables, 0, P.diagonal())
         diagonal = jnp.where(diagonal > _DUST * largest(diagonal), diagonal, 0)
         start = lax.rsqrt(positive_or(diagonal / positive_or(geometric_mean(diagonal), 1), 1))
+        start = start if extras is None else extras.sized(start, J)
         P, J = P.scale_variables(start), J.scale_columns(start)
         first, steepest = pooled(J.row_sizes()), positive_or(largest(P.diagonal()), 1)
         P, J = P.map(lambda entries: (entries / steepest) ** 2), J.scale_rows(1 / first).map(jnp.square)

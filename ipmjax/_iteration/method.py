@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._iteration.accuracy import Allowance
+from ipmjax._problems.extras import Extras
 from ipmjax._problems.lifted import Limits
 from ipmjax._problems.linear_solver import with_linear_solver
 from ipmjax._problems.problem import Activity, Point, Problem
@@ -29,7 +30,7 @@ class Request(NamedTuple):
     mu: Array | None = None  # above 0: stop on the central path, where slack o dual = mu e
     warm: WarmStart | None = None
     wanted: Array | None = None  # if false, the solve takes no step
-    extra: Array | None = None  # which variables stand for lifted kinks
+    extras: Extras | None = None
 
     @property
     def target(self) -> Array | float:

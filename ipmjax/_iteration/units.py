@@ -101,7 +101,9 @@ def in_own_units(problem: Problem, request: Request) -> tuple[RescaledProblem, R
     cold = request.warm is None or ~request.warm.usable
     request = request._replace(x=grown_start(problem, request.x, cold))
     evidence = evidence_at(problem, request.x)
-    rescaled = RescaledProblem.of(problem, variable_units(problem, evidence, request.extra))
+    rescaled = RescaledProblem.of(
+        problem, variable_units(problem, evidence, request.extras and request.extras.variables)
+    )
     warm = request.warm and request.warm._replace(dual=request.warm.dual * rescaled.row_units)
     x = request.x / rescaled.units + jnp.where(cold & evidence.singular, _NUDGE * jnp.abs(irregular(request.x)), 0)
     slope = jnp.abs(evidence.gradient)  # each variable moves alone, by Newton's step or at most by its size

@@ -23,6 +23,7 @@ from ipmjax._backend.jaxprs import all_equations, touches_state
 from ipmjax._backend.sharding import typed_like
 from ipmjax._backend.unstable import inner_jaxprs, is_traced
 from ipmjax._cones.second_order import SecondOrder
+from ipmjax._problems.extras import Owners
 from ipmjax._problems.functions import FunctionProblem
 from ipmjax._problems.problem import Problem
 from ipmjax._rows import Rows
@@ -43,6 +44,7 @@ class Kinks(eqx.Module):
     written: FunctionProblem  # in x alone
     first_variables: Traced  # x -> t
     signs: Array  # of the way in which each t leaves its kink behind
+    owners: Owners
     gaps: Traced  # (x, t) -> how far each kink that is not lifted is from its corner
     convex: Problem | None  # a QP or a cone program, which is the lifted problem if `is_convex`
     is_convex: Array
@@ -109,7 +111,8 @@ def _lift(problem: FunctionProblem, x: Array, origin: Any, limits: Limits) -> Li
     written = lifting.written()
     if not lifting.count and not left:
         return Lifted(written, None, stubborn)
-    return Lifted(lifting.general() if lifting.count else written, lifting.kinks(written), stubborn)
+    general, owners = lifting.general() if lifting.count else (written, Owners.none(problem.rows))
+    return Lifted(general, lifting.kinks(written, owners), stubborn)
 
 
 def _inner_kinks(graph: Graph) -> Iterator[Kink]:
@@ -120,6 +123,15 @@ def _inner_kinks(graph: Graph) -> Iterator[Kink]:
             for inner in map(inner_graph, filter(may_have_kinks, inner_jaxprs(line.equation))):
                 yield from inner.kinks
                 yield from _inner_kinks(inner)
+
+
+def _extended(own: Rows, variables: int, cones: list[Array], inequalities: int) -> Rows:
+    """`cones` has one cone in each row of each array, and those of one width share a block."""
+    widths = sorted({cone.shape[1] for cone in cones})
+    blocks = (SecondOrder(sum(len(c) for c in cones if c.shape[1] == width), width) for width in widths)
+    return dataclasses.replace(
+        own, variables=variables, inequalities=own.inequalities + inequalities, cones=(*own.cones, *blocks)
+    )
 
 
 class _Lifting:
@@ -147,35 +159,41 @@ class _Lifting:
         ]
         return dataclasses.replace(self.problem, objective=functions[0], constraints=functions[1]).started_at(self.x)
 
-    def general(self) -> FunctionProblem:
+    def general(self) -> tuple[FunctionProblem, Owners]:
         return self._problem(self.enabled)
 
-    def _problem(self, *switch: Array) -> FunctionProblem:
+    def _problem(self, *switch: Array) -> tuple[FunctionProblem, Owners]:
         own, found = self.problem.rows, []
+        lifted = [(k, lift) for k in (0, 1) for lift in self.lifts[k] if len(lift.entries)]
+        counts = [len(self.x), *(len(lift.entries) for _, lift in lifted)]
+        kink_numbers = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+        variables_of = {
+            (k, lift.kink.result): np.flatnonzero(kink_numbers == n) for n, (k, lift) in enumerate(lifted, 1)
+        }
 
         def constraints(point: Array, enabled: Array | None = None) -> Array:
             parts = [self._evaluate(k, point, enabled) for k in (0, 1)]
-            cones = sorted((cone for part in parts for cone in part.cones), key=lambda cone: cone.shape[1])
-            extra = [rows.ravel() for part in parts for rows in part.inequalities]
-            widths = sorted({cone.shape[1] for cone in cones})
-            blocks = (SecondOrder(sum(len(c) for c in cones if c.shape[1] == width), width) for width in widths)
-            more: dict[str, Any] = dict(
-                inequalities=own.inequalities + sum(map(len, extra)), cones=(*own.cones, *blocks)
-            )
-            found.append(dataclasses.replace(own, variables=len(point), **more))
+            cones = [(variables_of[k, result], rows) for k in (0, 1) for result, rows in parts[k].cones.items()]
+            extra = [(variables_of[k, result], rows) for k in (0, 1) for result, rows in parts[k].inequalities.items()]
+            cones.sort(key=lambda cone: cone[1].shape[1])
             before, after = jnp.split(parts[1].outputs[0], [own.eq.start])
-            return jnp.concatenate([before, *(cone.ravel() for cone in cones), after, *extra]).astype(point.dtype)
+            pieces = [(np.zeros(1), before), *cones, (np.zeros(1), after), *extra]
+            owners = [np.repeat(variables, rows.size // len(variables)) for variables, rows in pieces]
+            rows = _extended(own, len(point), [rows for _, rows in cones], sum(rows.size for _, rows in extra))
+            found.append((rows, Owners(kink_numbers, np.concatenate(owners).astype(np.int32))))
+            return jnp.concatenate([rows.ravel() for _, rows in pieces]).astype(point.dtype)
 
         objective = lambda point, enabled=None: self._evaluate(0, point, enabled).outputs[0]
         functions = [self._trace(function, self.point, *switch) for function in (objective, constraints)]
         padded = lambda side, absent: None if side is None else jnp.pad(side, (0, self.count), constant_values=absent)
         box = padded(self.problem.lower, -np.inf), padded(self.problem.upper, np.inf)
+        rows, owners = found[-1]
         changes: dict[str, Any] = dict(
-            zip(("rows", "lower", "upper", "objective", "constraints"), (found[-1], *box, *functions), strict=True)
+            zip(("rows", "lower", "upper", "objective", "constraints"), (rows, *box, *functions), strict=True)
         )
-        return dataclasses.replace(self.problem, **changes).started_at(self.point)
+        return dataclasses.replace(self.problem, **changes).started_at(self.point), owners
 
-    def kinks(self, written: FunctionProblem) -> Kinks:
+    def kinks(self, written: FunctionProblem, owners: Owners) -> Kinks:
         def first_variables(x: Array) -> Array:
             reads = [evaluate(graph, [x]).read for graph in self.graphs]
             parts = [
@@ -194,12 +212,13 @@ class _Lifting:
 
         with jax.ensure_compile_time_eval():
             is_convex = ~jnp.any(jnp.array([jnp.any(lift.left) for lift in self.every]))
-        convex = self._problem() if self.count and may_be_set(is_convex) else None
+        convex = self._problem()[0] if self.count and may_be_set(is_convex) else None
         signs = np.concatenate([np.full(len(lift.entries), lift.kink.sign, self.x.dtype) for lift in self.every])
         return Kinks(
             written=written,
             first_variables=self._trace(first_variables, self.x),
             signs=jnp.asarray(signs),
+            owners=jax.tree.map(jnp.asarray, owners),
             gaps=self._trace(gaps, self.point, self.enabled),
             convex=convex if convex is not None and convex.is_quadratic else None,
             is_convex=is_convex,

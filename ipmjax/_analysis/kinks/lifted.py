@@ -20,8 +20,8 @@ from ipmjax._kkt.inertia import irregular
 
 class Evaluation(NamedTuple):
     outputs: list[Array]
-    inequalities: list[Array]
-    cones: list[Array]
+    inequalities: dict[int, Array]  # by the kink's result
+    cones: dict[int, Array]
     read: Read
 
 
@@ -32,7 +32,7 @@ def evaluate(
     written = dict(enumerate(inputs)) | graph.constants
     changed: dict[int, Any] = {}
     read = lambda number: changed[number] if number in changed else written[number]
-    kinks, found = {kink.result: kink for kink in graph.kinks}, Evaluation([], [], [], read)
+    kinks, found = {kink.result: kink for kink in graph.kinks}, Evaluation([], {}, {}, read)
     edges = itertools.pairwise([0, *itertools.accumulate(len(lift.entries) for lift in lifts)])
     own = {lift.kink.result: (lift, variables[a:b]) for lift, (a, b) in zip(lifts, edges, strict=True) if b > a}
     for line in graph.lines:
@@ -63,7 +63,7 @@ def _replace(lift: Lift, variables: Array, enabled: Array | None, found: Evaluat
         rows = rows + jnp.where(on[:, None], 0, idle.astype(rows.dtype))
     elif on is not None:
         rows = jnp.where(on[:, None], rows, idle.astype(rows.dtype))
-    (found.cones if kink.is_norm else found.inequalities).append(rows)
+    (found.cones if kink.is_norm else found.inequalities)[kink.result] = rows
     if on is not None:
         variables = jnp.where(on, variables, 0 if enabled is None else chosen(value))
     variables = variables.astype(value.dtype)

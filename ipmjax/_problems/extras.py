@@ -1,0 +1,56 @@
+"""What a method must know of the variables and rows that stand for lifted kinks."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ipmjax._backend.control import repeat
+from ipmjax._backend.indexing import take
+from ipmjax._backend.linalg import positive_or
+from ipmjax._backend.precision import eps
+from ipmjax._kkt.matrices import ConstraintMatrix
+from ipmjax._rows import Rows
+
+_NESTING = 3  # each pass carries sizes through one more kink
+_LEAST_SHARE = 1e-2  # of the largest entry of a kink. Less would make a slight row of data look like a far corner
+
+
+class Owners(NamedTuple):
+    """What each extra variable and row belongs to. The user's own have 0."""
+
+    kinks: Any  # for each variable, a number from 1. All entries of one operation are one kink
+    variables: Any  # for each row that is not a bound, an index
+
+    @staticmethod
+    def none(rows: Rows) -> "Owners":
+        return Owners(np.zeros(rows.variables, np.int32), np.zeros(rows.general, np.int32))
+
+
+class Extras(NamedTuple):
+    owners: Owners
+    origin: Array  # the problem's, with each kink at its value there. From it, an outlier moves no more than others
+
+    @property
+    def variables(self) -> Array:
+        return self.owners.kinks > 0
+
+    @property
+    def rows(self) -> Array:
+        return self.owners.variables > 0
+
+    def sized(self, sizes: Array, jacobian: ConstraintMatrix) -> Array:
+        """Completes the sizes of the user's variables by how far those can move each kink."""
+        magnitudes, zero = jacobian.map(jnp.abs), jnp.zeros_like(sizes)
+
+        def improve(found: Array) -> Array:
+            terms = magnitudes.apply(jnp.where(self.variables, found, sizes))
+            # A variable is in its own rows with a factor of 1.
+            return jnp.maximum(found, zero.at[self.owners.variables].max(terms) - found)
+
+        found = repeat(_NESTING, improve, zero)
+        most = take(zero.at[self.owners.kinks].max(found), self.owners.kinks)
+        # An entry that nothing moves, beyond rounding, is cheapest to solve at the size of the others.
+        found = jnp.where(found > eps(found) * most, jnp.maximum(found, _LEAST_SHARE * most), most)
+        return jnp.where(self.variables, positive_or(found, 1), sizes)
