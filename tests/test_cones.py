@@ -42,6 +42,21 @@ def test_projection_onto_a_second_order_cone(method, dtype, tol):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("method", [PrimalDual(), PredictorCorrector()])
+def test_float32_does_not_round_onto_a_cone_beside_many_bounds(method):
+    """The bounds need a barrier level so low that the cone's small eigenvalue is a few rounding errors."""
+    rng = np.random.default_rng(0)
+    risks, returns = rng.normal(size=(96, 40, 30)) / 6, rng.normal(size=(96, 30)) / 10
+
+    def portfolio(risk, gain):
+        rows = dict(eq=lambda w: w.sum() - 1, soc=lambda w: jnp.append(0.25, risk @ w), bounds=(0, 1))
+        return minimize(lambda w: w @ (w / 10 - gain), jnp.ones(30) / 30, method=method, **rows)
+
+    with jax.enable_x64(False):
+        assert jax.jit(jax.vmap(portfolio))(risks, returns).success.all()
+
+
+@pytest.mark.slow
 @SETTINGS
 def test_projection_onto_the_semidefinite_cone(method, dtype, tol):
     solve = with_jacobian(

@@ -11,7 +11,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._backend.precision import eps
 from ipmjax._cones.interface import Block, Frame, Needs, Scaling
+
+_ROUNDING_MARGIN = 4  # times eps: more than the error of an eigenvalue, and well within what a residual is allowed
 
 
 def _cut(vector: Array, sizes: Iterable[int]) -> list[Array]:
@@ -102,6 +105,12 @@ class Cones(NamedTuple):
     def off_centre(self, slack: Array, dual: Array, mu: Array | float) -> Array:
         """s o z - mu e, which is 0 on the central path."""
         return self.keep(jnp.concatenate(self._each("product", (slack, dual))) - mu * self.identity(slack))
+
+    def off_boundary(self, point: Array) -> Array:
+        """Moved inwards by a rounding error. A step that stops just short of a curved boundary may round onto it."""
+        if not self.needs.centring:
+            return point
+        return point + _ROUNDING_MARGIN * eps(point) * jnp.abs(point) * self.identity(point)
 
     def margin(self, point: Array) -> Array:
         """The smallest eigenvalue: positive inside the cone, negative outside."""

@@ -33,6 +33,7 @@ class Trial(NamedTuple):
 
 def assess_move(data: Equilibrated, before: State, move: Move) -> Trial:
     (x, slack, dual), finite = move.point, all_finite(*move.point, move.kappa)
+    slack, dual = data.cones.off_boundary(slack), data.cones.dual.off_boundary(dual)
     if before.finish is not None:
         slack, dual = before.finish.end(slack, dual, data.cones)
     point = select(finite, Point(x, slack, dual), before.point)

@@ -34,6 +34,7 @@ class LineSearch(Subproblem):
         model = self.scaled.model(x)
         slack = self._reset_slack(state, slack, model.values, cut_short=length < limits.primal)
         dual = self._safeguard(state.dual + self.cones.keep(limits.dual, length) * direction.dual, slack, state.mu)
+        slack, dual = self.cones.off_boundary(slack), self.cones.dual.off_boundary(dual)
         augment = ~state.restoring & ~test.needs_descent(length)
         entries = select(augment, state.filter.add(test.current), state.filter)
         accepted &= model.finite
