@@ -13,6 +13,7 @@ from ipmjax import minimize
 from ipmjax._analysis.kinks.graph import Graph
 from ipmjax._analysis.kinks.lifted import evaluate
 from ipmjax._frontends.minimize import state_problem
+from ipmjax._problems.extras import Extras
 from ipmjax._problems.lifted import Limits, lift
 from tests.helpers import close, differences, squared, with_jacobian
 
@@ -325,3 +326,40 @@ def test_a_slight_penalty_does_not_hold_the_derivative_on_its_corner(size):
             jacobian, sol = solve(p)
             assert sol.success
             close(jacobian @ p * spreads, -sol.x.at[3].set(0) * spreads, 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "curve",
+    [lambda w, t: w[0] + w[1] * t + w[2] * t**2, lambda w, t: w[0] * jnp.exp(-w[1] * t) + w[2]],
+    ids=["linear", "nonlinear"],
+)
+def test_a_robust_fit_ignores_how_far_its_outliers_are(curve):
+    rng, t, truth = np.random.default_rng(0), np.linspace(0, 4, 60), np.array([3, 1, 0.5])
+    noise, outliers = 0.03 * rng.normal(size=60), rng.choice([-1, 1], 60) * (np.arange(60) % 12 == 3)
+
+    def fit(distance):
+        y = curve(truth, t) + noise + distance * outliers
+        return minimize(lambda w: jnp.abs(curve(w, t) - y).sum(), jnp.array([1, 0.5, 1]))
+
+    with jax.enable_x64(False):
+        fit = jax.jit(fit)
+        near, *far = (fit(distance) for distance in (1.0, 1e2, 1e4, 1e6))
+    close(near.x, truth, 0.05)
+    for sol in far:
+        assert sol.success
+        close(sol.x, near.x, 1e-3)
+
+
+def test_a_kink_is_sized_by_what_moves_it():
+    data = np.array([[3.0, -1], [1e-30, 0], [1e-4, 0]])
+    f = lambda x: jnp.max(5 * jnp.abs(data @ x - 1)) + norm(2 * x)
+    problem, x = state_problem(f, jnp.zeros(2), (), *[None] * 5)[:2]
+    lifted, kinks, _ = lift(problem, x, None, Limits())
+    point = jnp.zeros(lifted.rows.variables)
+    extras, jacobian = Extras(kinks.owners, point), lifted.jacobian(point)
+    sizes = extras.moves(point.at[:2].set([1, 10]), jacobian)
+    close(sizes[:2], [1, 10])
+    close(jnp.sort(sizes[2:]), [0.13, 13, 13, 20, 65], 1e-2)
+    outlier = jnp.argmin(sizes)
+    assert extras.without_outliers(sizes.at[outlier].set(1e6), jacobian)[outlier] < 1e3

@@ -88,6 +88,14 @@ def test_a_cone_keeps_its_identities(block, draw):
         close(actual, expected)
 
 
+@pytest.mark.parametrize("block", [SecondOrder(2, 4), Semidefinite(2, 3)], ids=repr)
+def test_a_point_on_a_curved_boundary_is_moved_just_inside(block, draw):
+    cones = Cones((block, Nonnegative(0)), jnp.ones(block.size, bool))
+    point = cones.apply(lambda values: jnp.maximum(values, 0), draw(block.size))
+    assert abs(cones.margin(point)) < 1e-15
+    assert cones.margin(point) < cones.margin(cones.off_boundary(point)) < 1e-14
+
+
 @pytest.mark.parametrize("kind", ["exp", "power"])
 def test_a_cone_that_is_not_symmetric_keeps_its_identities(kind, draw):
     block = Exponential(50) if kind == "exp" else Power(50, jnp.linspace(0.02, 0.98, 50))

@@ -131,7 +131,7 @@ class Equilibrated:
         diagonal = P.diagonal() if extras is None else jnp.where(extras.variables, 0, P.diagonal())
         diagonal = jnp.where(diagonal > _DUST * largest(diagonal), diagonal, 0)
         start = lax.rsqrt(positive_or(diagonal / positive_or(geometric_mean(diagonal), 1), 1))
-        start = start if extras is None else extras.sized(start, J)
+        start = start if extras is None else positive_or(extras.moves(start, J), 1)
         P, J = P.scale_variables(start), J.scale_columns(start)
         first, steepest = pooled(J.row_sizes()), positive_or(largest(P.diagonal()), 1)
         P, J = P.map(lambda entries: (entries / steepest) ** 2), J.scale_rows(1 / first).map(jnp.square)

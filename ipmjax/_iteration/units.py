@@ -17,6 +17,7 @@ from ipmjax._iteration.method import Request
 from ipmjax._iteration.tiny_starts import grown_start
 from ipmjax._kkt.inertia import irregular
 from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
+from ipmjax._problems.extras import Extras
 from ipmjax._problems.problem import INFINITY, NEARLY_INFINITE, Problem
 from ipmjax._problems.rescaled import RescaledProblem
 
@@ -42,10 +43,10 @@ class Evidence(NamedTuple):
     singular: Array  # for each variable: the functions are defined, but a derivative is not finite
 
 
-def variable_units(problem: Problem, evidence: Evidence, extra: Array | None = None) -> Array:
+def variable_units(problem: Problem, evidence: Evidence, extras: Extras | None = None) -> Array:
     """The start's size, or the distance to feasibility, or the least room that the rows and the objective leave.
 
-    An `extra` variable is as large as its kink's argument. A slight penalty on it would suggest a size so large that
+    An extra variable is as large as its kink's argument. A slight penalty on it would suggest a size so large that
     its rows could not tell on which side of the corner x is.
     """
     finite = jax.tree.map(finite_or_zero, evidence[:-1])
@@ -65,8 +66,8 @@ def variable_units(problem: Problem, evidence: Evidence, extra: Array | None = N
     to_feasibility = distance(jnp.where(is_equality, jnp.abs(values), jnp.maximum(-values, 0)))
     to_minimum = jnp.minimum(slope / curvature, _OVERSHOOT * positive_or(jnp.abs(objective), jnp.inf) / slope)
     to_minimum = jnp.where(slope > 0, to_minimum, 0)
-    if extra is not None:
-        to_minimum = jnp.where(extra, 0, to_minimum)
+    if extras is not None:
+        to_minimum = jnp.where(extras.variables, 0, to_minimum)
     to_curved_rows = lax.rsqrt(row_curvature)
     to_feasibility = jnp.minimum(to_feasibility, _OVERSHOOT * to_curved_rows)
     real_width = jnp.where(width < NEARLY_INFINITE, width, 0)
@@ -75,7 +76,7 @@ def variable_units(problem: Problem, evidence: Evidence, extra: Array | None = N
     def improve(sizes: Array) -> Array:
         typical_term = magnitudes.apply(sizes) / jnp.maximum(1, pattern.apply(jnp.sign(sizes)))
         changes = jnp.abs(values) + typical_term
-        if extra is not None and rows.cones:  # a norm's variable is alone in its row of the cone
+        if extras is not None and rows.cones:  # a norm's variable is alone in its row of the cone
             changes = problem.activity(x, values).cones.pool(jnp.max, rows.extend(changes, x, x))[: rows.general]
         by_rows = jnp.maximum(positive_or(distance(changes), jnp.inf), least_room)
         by_objective = jnp.fmax(to_minimum, reach(largest(sizes * (slope + curvature * sizes)), slope, curvature))
@@ -90,7 +91,8 @@ def variable_units(problem: Problem, evidence: Evidence, extra: Array | None = N
     by_curvature = jnp.minimum(positive_or(finite_or_zero(to_curved_rows), by_curvature), width)
     sizes = positive_or(sizes, problem.share_sizes(by_curvature))
     sizes = positive_or(sizes, jnp.maximum(jnp.abs(finite_or_zero(lower)), jnp.abs(finite_or_zero(upper))))
-    return positive_or(sizes, positive_or(geometric_mean(sizes), 1))
+    sizes = positive_or(sizes, positive_or(geometric_mean(sizes), 1))
+    return sizes if extras is None else extras.without_outliers(sizes, jacobian)
 
 
 def in_own_units(problem: Problem, request: Request) -> tuple[RescaledProblem, Request, Array]:
@@ -101,9 +103,7 @@ def in_own_units(problem: Problem, request: Request) -> tuple[RescaledProblem, R
     cold = request.warm is None or ~request.warm.usable
     request = request._replace(x=grown_start(problem, request.x, cold))
     evidence = evidence_at(problem, request.x)
-    rescaled = RescaledProblem.of(
-        problem, variable_units(problem, evidence, request.extras and request.extras.variables)
-    )
+    rescaled = RescaledProblem.of(problem, variable_units(problem, evidence, request.extras))
     warm = request.warm and request.warm._replace(dual=request.warm.dual * rescaled.row_units)
     x = request.x / rescaled.units + jnp.where(cold & evidence.singular, _NUDGE * jnp.abs(irregular(request.x)), 0)
     slope = jnp.abs(evidence.gradient)  # each variable moves alone, by Newton's step or at most by its size

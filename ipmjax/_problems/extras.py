@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 
 from ipmjax._backend.control import repeat
-from ipmjax._backend.indexing import take
-from ipmjax._backend.linalg import positive_or
+from ipmjax._backend.indexing import sum_at, take
 from ipmjax._backend.precision import eps
 from ipmjax._kkt.matrices import ConstraintMatrix
 from ipmjax._rows import Rows
@@ -40,8 +39,8 @@ class Extras(NamedTuple):
     def rows(self) -> Array:
         return self.owners.variables > 0
 
-    def sized(self, sizes: Array, jacobian: ConstraintMatrix) -> Array:
-        """Completes the sizes of the user's variables by how far those can move each kink."""
+    def moves(self, sizes: Array, jacobian: ConstraintMatrix) -> Array:
+        """About how far each kink moves as the user's variables do by their `sizes`. Those stay as they are."""
         magnitudes, zero = jacobian.map(jnp.abs), jnp.zeros_like(sizes)
 
         def improve(found: Array) -> Array:
@@ -53,4 +52,11 @@ class Extras(NamedTuple):
         most = take(zero.at[self.owners.kinks].max(found), self.owners.kinks)
         # An entry that nothing moves, beyond rounding, is cheapest to solve at the size of the others.
         found = jnp.where(found > eps(found) * most, jnp.maximum(found, _LEAST_SHARE * most), most)
-        return jnp.where(self.variables, positive_or(found, 1), sizes)
+        return jnp.where(self.variables, found, sizes)
+
+    def without_outliers(self, sizes: Array, jacobian: ConstraintMatrix) -> Array:
+        """An entry far from its corner counts for no more than it can move, or than is typical of its kink."""
+        kinks = self.owners.kinks
+        total = lambda values: take(sum_at(len(sizes), kinks, values), kinks)
+        typical = jnp.exp(total(jnp.log(sizes)) / total(jnp.ones_like(sizes)))
+        return jnp.minimum(sizes, jnp.maximum(self.moves(sizes, jacobian), typical))
