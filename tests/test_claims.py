@@ -71,6 +71,22 @@ def test_a_heavy_penalty_away_from_zero(tol):
     close(sol.x, [0.3, 0.3, 1], tol)
 
 
+def test_a_slight_price_on_a_slack_does_not_excuse_its_rows():
+    target = np.array([2.15, -0.7, 0.3])
+
+    def solve(price):
+        f = lambda v: jnp.cosh(v[0] - target).sum() + price * v[1].sum()
+        return minimize(f, jnp.zeros((2, 3)), ineq=lambda v: (v[1] - v[0], v[1] + v[0]))
+
+    with jax.enable_x64(False):
+        solve = jax.jit(solve)
+        for price in (1e-2, 1e-4, 1e-6, 1e-8):
+            sol = solve(price)
+            assert sol.success
+            close(sol.x[0], target - np.sign(target) * np.arcsinh(price), 1e-3)
+            assert (sol.x[1] > abs(sol.x[0]) - 1e-3).all()
+
+
 def test_a_heavy_penalty_on_a_sum():
     f = lambda x: squared(x - jnp.array([0.3, -0.2])) / 2 + 1e9 * (x.sum() - 1) ** 2 / 2
     for sol in (

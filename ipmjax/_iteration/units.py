@@ -4,6 +4,7 @@ Every estimate is a ratio of the problem's own numbers. So it changes with the u
 variable does, and a method that works in these units takes the same steps however the problem was written.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array, lax
 
 from ipmjax._backend.control import repeat, scan
 from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
+from ipmjax._backend.precision import eps
 from ipmjax._iteration.accuracy import reach
 from ipmjax._iteration.method import Request
 from ipmjax._iteration.tiny_starts import grown_start
@@ -24,6 +26,7 @@ from ipmjax._problems.rescaled import RescaledProblem
 _PASSES = 3  # each carries known sizes across one more row
 _DOUBT = 0.1  # a start is believed unless it is below this share of what the data suggest
 _NUDGE = 0.01  # of a variable's size. It is upwards, since powers and logarithms are defined on that side
+_LEEWAY = 10  # a variable with no curvature is at most this much larger than its rows can make it
 _OVERSHOOT = 100  # where a function is nearly straight, Newton's distance is cut to this times a cruder one
 # A row's constant may be a rounding error. It cannot make a size less than these shares of other evidence.
 _SHARE_OF_NEWTON, _SHARE_OF_BOX = 1e-3, 1e-8
@@ -62,6 +65,11 @@ def variable_units(problem: Problem, evidence: Evidence, extras: Extras | None =
         rates = magnitudes.apply_transposed(1 / positive_or(changes, jnp.inf))
         return pattern.apply_transposed(jnp.sign(changes)) / positive_or(rates, jnp.inf)
 
+    def pool(reduce: Callable[..., Array], entries: Array) -> Array:
+        if not rows.cones:
+            return entries
+        return problem.activity(x, values).cones.pool(reduce, rows.extend(entries, x, x))[: rows.general]
+
     is_equality = rows.mask(rows.eq)[: rows.general]
     to_feasibility = distance(jnp.where(is_equality, jnp.abs(values), jnp.maximum(-values, 0)))
     to_minimum = jnp.minimum(slope / curvature, _OVERSHOOT * positive_or(jnp.abs(objective), jnp.inf) / slope)
@@ -76,8 +84,8 @@ def variable_units(problem: Problem, evidence: Evidence, extras: Extras | None =
     def improve(sizes: Array) -> Array:
         typical_term = magnitudes.apply(sizes) / jnp.maximum(1, pattern.apply(jnp.sign(sizes)))
         changes = jnp.abs(values) + typical_term
-        if extras is not None and rows.cones:  # a norm's variable is alone in its row of the cone
-            changes = problem.activity(x, values).cones.pool(jnp.max, rows.extend(changes, x, x))[: rows.general]
+        if extras is not None:  # a norm's variable is alone in its row of the cone
+            changes = pool(jnp.max, changes)
         by_rows = jnp.maximum(positive_or(distance(changes), jnp.inf), least_room)
         by_objective = jnp.fmax(to_minimum, reach(largest(sizes * (slope + curvature * sizes)), slope, curvature))
         by_objective = jnp.where(slope + curvature > 0, by_objective, jnp.inf)
@@ -87,12 +95,26 @@ def variable_units(problem: Problem, evidence: Evidence, extras: Extras | None =
         return problem.share_sizes(jnp.minimum(sizes, width))
 
     sizes = repeat(_PASSES, improve, jnp.minimum(start, width))
+    # A slight price on a slack variable suggests a size at which its rows could not see the other variables.
+    demanded = _most_demanded(sizes, jnp.abs(values), magnitudes, pool)
+    most = jnp.maximum(_LEEWAY * demanded, jnp.maximum(start, _SHARE_OF_BOX * real_width))
+    capped = jnp.where((curvature + row_curvature == 0) & (demanded > 0), jnp.minimum(sizes, most), sizes)
+    sizes = jnp.minimum(sizes, problem.share_sizes(capped))
     # With no slope to go by, a size is the distance at which curvature cancels a row's value, or else the objective's.
     by_curvature = jnp.minimum(positive_or(finite_or_zero(to_curved_rows), by_curvature), width)
     sizes = positive_or(sizes, problem.share_sizes(by_curvature))
     sizes = positive_or(sizes, jnp.maximum(jnp.abs(finite_or_zero(lower)), jnp.abs(finite_or_zero(upper))))
     sizes = positive_or(sizes, positive_or(geometric_mean(sizes), 1))
     return sizes if extras is None else extras.without_outliers(sizes, jacobian)
+
+
+def _most_demanded(sizes: Array, constants: Array, magnitudes: ConstraintMatrix, pool: Callable[..., Array]) -> Array:
+    """How large the rest of its rows can make each variable, or 0 if it has them to itself."""
+    pattern, inverses = magnitudes.map(jnp.sign), magnitudes.map(lambda entries: 1 / positive_or(entries, jnp.inf))
+    company = pattern.apply_transposed(jnp.maximum(pool(jnp.sum, pattern.apply(jnp.sign(sizes))) - 1, 0))
+    own = pattern.apply_transposed(jnp.ones_like(constants)) * sizes
+    others = inverses.apply_transposed(pool(jnp.sum, constants + magnitudes.apply(sizes))) - own
+    return jnp.where(company > 0, jnp.maximum(others, 0) + eps(own) * own, 0)
 
 
 def in_own_units(problem: Problem, request: Request) -> tuple[RescaledProblem, Request, Array]:
