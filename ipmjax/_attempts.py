@@ -99,15 +99,15 @@ def _completed(request: Request, problem: Problem, kinks: Kinks) -> Request:
     """A start says nothing of the extra variables and multipliers, so they are fitted to it."""
     x = request.x[: kinks.written.rows.variables]
     extended = lambda x: jnp.append(x, finite_or_zero(kinks.first_variables(jnp.clip(x, *kinks.written.box(x)))))
-    point, origin = extended(x), extended(kinks.written.origin(x))
-    warm = request.warm and request.warm._replace(dual=_fitted(request.warm.dual, point, problem, kinks, request.tol))
-    return request._replace(x=point, warm=warm, extras=Extras(kinks.owners, origin))
+    point, extras = extended(x), Extras(kinks.owners, extended(kinks.written.origin(x)))
+    warm = request.warm and request.warm._replace(dual=_fitted(request.warm.dual, point, problem, extras, request.tol))
+    return request._replace(x=point, warm=warm, extras=extras)
 
 
-def _fitted(dual: Array, point: Array, problem: Problem, kinks: Kinks, tol: Array) -> Array:
+def _fitted(dual: Array, point: Array, problem: Problem, extras: Extras, tol: Array) -> Array:
     """Least squares by conjugate gradients, for the multipliers of the extra rows that are active."""
     rows, point = problem.rows, jnp.clip(point, *problem.box(point))
-    extra = kinks.owners.variables > 0
+    extra = extras.rows
     values = problem.evaluate(point)[1]
     active = (values <= jnp.sqrt(tol) * largest(finite_or_zero(extra * values))) | (
         np.arange(rows.general) < rows.eq.start
