@@ -20,6 +20,7 @@ from ipmjax._analysis.differentiable import Operation, is_ordinary, with_a_deriv
 from ipmjax._analysis.fingerprint import fingerprint
 from ipmjax._analysis.hoist import split_off_constants
 from ipmjax._analysis.modes import Completed, Domain
+from ipmjax._analysis.quotients import with_scaled_quotients
 from ipmjax._backend import unstable
 from ipmjax._backend.guard import guarded
 from ipmjax._backend.jaxprs import live_equations
@@ -46,6 +47,11 @@ class _Program:
         return max(polynomial_degree(self.jaxpr, [1] + [0] * (len(self.jaxpr.invars) - 1)), default=0)
 
     @functools.cached_property
+    def to_differentiate(self) -> Any:
+        """The jaxpr that is run. The analyses read the one that the user wrote."""
+        return with_scaled_quotients(self.jaxpr, [k < self.arguments for k in range(len(self.jaxpr.invars))])
+
+    @functools.cached_property
     def split(self) -> "tuple[Operation, _Program, tuple[int, ...]] | None":
         """The work that depends on the constants alone, the rest, and the constants that the rest still reads."""
         prelude, rest, kept = split_off_constants(self.jaxpr, self.arguments)
@@ -58,7 +64,7 @@ class _Program:
         """Unless JAX differentiates it as it stands: the function, and a weighted sum of its results."""
         if is_ordinary(self.jaxpr):
             return None
-        call = with_a_derivative(self.jaxpr, [True] + [False] * (len(self.jaxpr.invars) - 1))
+        call = with_a_derivative(self.to_differentiate, [True] + [False] * (len(self.jaxpr.invars) - 1))
         weighted = lambda _, x, weights, *others: jnp.sum(weights * call(x, *others)[0])
         return Completed(lambda _, *inputs: call(*inputs)[0]), Completed(weighted)
 
@@ -70,7 +76,7 @@ class Traced(eqx.Module):
 
     def __call__(self, *inputs: Array) -> Array:
         if self.program.completed is None:
-            return unstable.evaluate(self.program.jaxpr, *inputs, *self.constants)[0]
+            return unstable.evaluate(self.program.to_differentiate, *inputs, *self.constants)[0]
         return self.program.completed[0](self.domain, *inputs, *self.constants)
 
     def weighted(self, weights: Array, x: Array, *others: Array) -> Array:

@@ -15,7 +15,7 @@ MOVES = {"broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "
 ELEMENTWISE = {
     "abs", "add", "add_any", "and", "cbrt", "convert_element_type", "cos", "div", "eq", "exp", "ge", "gt",
     "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or",
-    "pow", "rsqrt", "select_n", "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tanh",
+    "pow", "reduce_precision", "rsqrt", "select_n", "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tanh",
 }  # fmt: skip
 REDUCTIONS = {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
 # Operations whose settings are plain values, so that two alike are the same.

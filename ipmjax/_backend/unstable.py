@@ -74,6 +74,13 @@ def jaxpr_like(jaxpr: Any, inputs: Sequence[Any], outputs: Sequence[Any], equati
     return core.Jaxpr([], list(inputs), list(outputs), list(equations), jaxpr.effects, names)
 
 
+def with_equations(program: Any, equations: Sequence[Any]) -> Any:
+    """A jaxpr, open or closed as `program` is, whose equations have the same variables and effects."""
+    if isinstance(program, core.Jaxpr):
+        return program.replace(eqns=list(equations))
+    return program.replace(jaxpr=with_equations(program.jaxpr, equations))
+
+
 def evaluate(jaxpr: Any, *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, (), *inputs)
 
