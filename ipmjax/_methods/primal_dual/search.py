@@ -91,8 +91,8 @@ class LineSearch(Subproblem):
         current = self._measure(state, model.objective, model.values, state.slack)
         residual = self.residual(state, model.values, state.slack)
         pull = self.elastic * residual / penalty
-        restoring_slope = pull @ (model.jacobian.apply(direction.x) - direction.slack)
-        slope = jnp.where(state.restoring, restoring_slope, model.gradient @ direction.x)
+        change = model.jacobian.apply(direction.x) - direction.slack  # of the residual
+        slope = jnp.where(state.restoring, pull @ change, model.gradient @ direction.x)
         slope += (self.damping(state.mu) - state.mu * self.cones.inverse(state.slack)) @ direction.slack
 
         size, terms = jnp.abs(model.x), _row_terms(model)
@@ -100,10 +100,12 @@ class LineSearch(Subproblem):
         growth = jnp.maximum(self.elastic @ terms - self.first_terms, 0)
         objective_terms = size @ jnp.abs(model.gradient) + self._curvature_terms(model, hessian)
         merit_terms = jnp.abs(current.merit) + jnp.where(state.restoring, jnp.abs(pull) @ row_terms, objective_terms)
-        # Once the rows hold, lowering their violation is worth only what their multipliers pay for it.
+        # Once the rows hold, lowering their violation is worth only what their multipliers pay for it. An inexact step
+        # also moves them within their allowance, and the price of that could make every such step look uphill.
         feasible = jnp.all(jnp.abs(residual) <= state.allowance.rows) & ~state.restoring
         current = current._replace(violation=jnp.where(feasible, 0, current.violation))
-        price = jnp.where(feasible, 2 * jnp.abs(state.dual) @ jnp.abs(residual), 0)
+        moved = jnp.clip(jnp.abs(change), jnp.abs(residual), state.allowance.rows)
+        price = jnp.where(feasible, 2 * jnp.abs(state.dual) @ moved, 0)
         return FilterTest(
             entries=state.filter,
             current=current,
