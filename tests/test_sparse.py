@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse
 from jax.experimental import sparse
 
@@ -82,6 +83,46 @@ def test_limits_on_squares_with_no_slope_at_the_start():
     on_squares, on_sides = solve(lambda flow: 25 - flow**2), solve(lambda flow: [5 - flow, 5 + flow])
     assert on_squares.success.all() and on_sides.success.all() and on_squares.steps.max() <= 50
     close(on_squares.objective / on_sides.objective, 1, 1e-6)
+
+
+@pytest.mark.slow
+def test_inexact_steps_do_not_jam_the_search_on_a_fine_mesh():
+    n, waves = 50, np.random.default_rng(4).uniform(3, 6, 2)
+    grid = np.linspace(0, 1, n + 2)[1:-1]
+    target = np.outer(np.sin(grid * waves[0]), np.sin(grid * waves[1])).astype(np.float32)
+
+    def heat_balance(x):
+        T = jnp.pad(x["T"], 1)
+        return (T[2:, 1:-1] + T[:-2, 1:-1] + T[1:-1, 2:] + T[1:-1, :-2] - 4 * x["T"]) * n**2 + x["u"] - x["T"] ** 3
+
+    sol = minimize(
+        lambda x: jnp.mean((x["T"] - target) ** 2) + 1e-4 * jnp.mean(x["u"] ** 2),
+        dict(T=jnp.zeros((n, n)), u=jnp.zeros((n, n))),
+        eq=heat_balance,
+        bounds=(dict(T=None, u=-20), dict(T=None, u=20)),
+        max_steps=30,
+    )
+    assert sol.success
+    close(heat_balance(sol.x), np.zeros((n, n)), 1e-6)
+
+
+@pytest.mark.slow
+def test_rows_that_float32_cannot_resolve_give_no_false_claim():
+    """A heated rod in kelvin. On the fine grid, second differences of 300 are mostly rounding error."""
+    n, peaks = 400, np.linspace(20, 60, 4)
+    shape = np.sin(5 * np.linspace(0, 1, n + 2)[1:-1]) ** 2
+    response = np.linalg.inv((2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)) * n**2)
+    least = scipy.optimize.nnls(np.r_[response, 1e-3 * np.eye(n)], np.r_[shape, np.zeros(n)])[1] ** 2 / n * peaks**2
+    solve = lambda peak: minimize(
+        lambda x: jnp.mean((x["T"] - 300 - peak * shape) ** 2) + 1e-6 * jnp.mean(x["u"] ** 2),
+        dict(T=jnp.full(n, 300.0), u=jnp.zeros(n)),
+        eq=lambda x: jnp.diff(jnp.pad(x["T"], 1, constant_values=300), 2) * n**2 + x["u"],
+        bounds=(dict(T=None, u=0), None),
+        method=PrimalDual(linear_solver="sparse"),
+    )
+    with jax.enable_x64(False):
+        sol = jax.lax.map(solve, jnp.asarray(peaks))
+        assert ((abs(sol.objective / least - 1) < 0.05) | ~sol.usable).all()
 
 
 @pytest.mark.slow

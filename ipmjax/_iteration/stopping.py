@@ -17,6 +17,7 @@ DAMPING = 1e-5  # kappa_d of Waechter and Biegler: the pull towards a bound, ove
 _ROW_SHARE = 0.1  # of the tolerance. A row's terms add up to much more than its value
 _CURVATURE_SHARE = 0.01  # likewise, for the terms of the Hessian times x
 _SIZE_FLOOR = 1e-2  # of the largest variable's size, for measuring a row
+_MOST_BOUGHT = 1e-3  # of the objective, by violations that pass for rounding
 _MISALIGNMENT = 100  # how far s o z may be from a multiple of e in a curved cone, beside its gap
 _LARGE_MULTIPLIERS = 100  # s_max of their equation (5). Beyond it, the gradient's residual is discounted
 NEAR_THE_START = 100  # times the first size of x
@@ -97,6 +98,11 @@ class Stopping:
         floored = jnp.maximum(sizes, _SIZE_FLOOR * jnp.minimum(1, largest(sizes)))
         row_sizes = jnp.where(far, 0, self.cones.pool(jnp.max, magnitudes.apply(floored)))
         primal_allowed = self._rows_allowed(row_sizes, row_terms, short)
+        primal_error = largest(primal / primal_allowed)
+        if not model.jacobian.general.regularisation.exact_equalities:
+            bought = self._bought_by_rounding(model, violation, dual, row_terms, scale)
+            # Squared, since INACCURATE allows hundreds of times an error, which here would be much of the objective.
+            primal_error = jnp.maximum(primal_error, objective_weight * bought**2)
         imbalance = jnp.where(self.scaled.free, model.gradient - model.jacobian.apply_transposed(dual), 0)
         stationarity = jnp.abs(imbalance)
         dual_allowed = self._gradient_allowed(model, scales, force, curvature, short, near)
@@ -112,7 +118,7 @@ class Stopping:
         # Summed with their signs, the huge multipliers of a set with no interior cancel.
         gain = -dual @ (violation + slack) - jnp.abs(dual) @ primal_allowed
         return Errors(
-            primal=largest(primal / primal_allowed),
+            primal=primal_error,
             dual=jnp.maximum(largest(stationarity / dual_allowed), jnp.maximum(sliding, UNSETTLED * descending)),
             complementarity=largest(self.off_centre(slack, dual, target)) / pair_allowed,
             primal_excess=jnp.maximum(
@@ -139,6 +145,17 @@ class Stopping:
             _ROW_SHARE * self.tol * jnp.minimum(positive_or(sizes, self.start.rows), self.start.rows) + noise * terms
         )
         return jnp.clip(short * noise * self.start.rows, allowed, self.scaled.request.loose * allowed)
+
+    def _bought_by_rounding(self, model: Model, violation: Array, dual: Array, terms: Array, scale: Array) -> Array:
+        """What the objective owes to violations that pass for rounding, as a multiple of what it may owe.
+
+        Rounding errors have mixed signs. Those that regularised equalities leave all favour the objective, and in a
+        fine grid's differences they can be worth more than all of it.
+        """
+        excused = rounding(terms) * terms
+        worth = jnp.abs(dual @ jnp.clip(violation, -excused, excused))
+        noise = eps(terms) * jnp.linalg.norm(dual * terms) + self.tol * jnp.abs(model.gradient) @ jnp.abs(model.x)
+        return worth / (jnp.maximum(_MOST_BOUGHT, self.tol) * (jnp.abs(model.objective) + scale) + noise)
 
     def _gradient_allowed(
         self, model: Model, scales: Scales, force: Array, curvature: Hessian, short: Array, near: Array
