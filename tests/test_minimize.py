@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 from benchmarks.workloads import hs71, hs71_constants
 from ipmjax import PrimalDual, Status, minimize
@@ -224,6 +225,20 @@ def test_a_failed_warm_start_is_ignored():
     failed, constants = hs71(jnp.array([25.0, np.nan])), jnp.array([25.0, 40.0])
     sol = hs71(constants, warm_start=failed)
     assert sol.success and sol.steps == hs71(constants).steps
+
+
+def test_a_linear_objective_does_not_throw_x_off_curved_equalities(tol):
+    """A fit whose squared errors are variables has no curvature until their multipliers, which are 1, are known."""
+    t = np.linspace(0, 3, 30)
+    decay, y = lambda w: w[0] * jnp.exp(-w[1] * t), 1.5 * np.exp(-t) + 0.02 * np.sin(40 * t)
+    sol = minimize(lambda x: x[2:].sum(), np.r_[0.5, 0.2, 0 * t], eq=lambda x: x[2:] - (decay(x[:2]) - y) ** 2)
+    assert sol.success and sol.steps <= 11
+    close(sol.x[:2], scipy.optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t), t, y)[0], 10 * tol)
+
+
+def test_a_multiplier_that_stays_zero_does_not_hold_x_back():
+    sol = minimize(lambda x: -x[0], [1.0, 1.0], eq=lambda x: x[1] ** 2 - 1)
+    assert sol.status == Status.UNBOUNDED and sol.steps <= 20
 
 
 @pytest.mark.slow

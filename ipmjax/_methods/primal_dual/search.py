@@ -17,6 +17,8 @@ _CEILING = 10  # times the violation that last needed restoration. Not letting t
 _CEILING_GROWTH = 0.1  # times what the rows' terms have grown by. Under a fixed ceiling, x crawls along a growing curve
 _NEGLIGIBLE_STEP, _MOST_NEGLIGIBLE_STEP = 1000, 1e-4  # in the variables' sizes. The first is times tol
 _MOST_NOISE = 1e-3  # a share of the objective's first and latest values
+_BLIND_STEP, _NUDGE = 100, 1e-2  # in the variables' sizes: how long such a step is, and how much of it x takes
+_LARGEST_ESTIMATE = 1e3  # lambda_max of section 3.6. A larger one may only start restoration again
 _DUAL_BAND = 1e10  # kappa_Sigma of equation (16)
 
 
@@ -28,12 +30,15 @@ class LineSearch(Subproblem):
 
     def search(self, state: State, newton: Newton, direction: Direction, limits: StepLimits) -> Trial:
         test = self._filter_test(state, direction, newton.hessian)
-        length, accepted = self._backtrack(state, direction, test, limits.primal)
+        blind, nudge = self._is_blind(state, direction, test), _NUDGE / largest(direction.x / state.sizes)
+        first = jnp.where(blind, jnp.minimum(limits.primal, nudge), limits.primal)
+        length, accepted = self._backtrack(state, direction, test, first)
         length = jnp.where(accepted, length, 0)
         x, slack = self.advance(state, direction, length)
         model = self.scaled.model(x)
         slack = self._reset_slack(state, slack, model.values, cut_short=length < limits.primal)
-        dual = self._safeguard(state.dual + self.cones.keep(limits.dual, length) * direction.dual, slack, state.mu)
+        dual_length = self.cones.keep(limits.dual, jnp.where(blind, 1, length))
+        dual = self._safeguard(state.dual + dual_length * direction.dual, slack, state.mu)
         slack, dual = self.cones.off_boundary(slack), self.cones.dual.off_boundary(dual)
         augment = ~state.restoring & ~test.needs_descent(length)  # A-7
         entries = select(augment, state.filter.add(test.current), state.filter)
@@ -44,6 +49,20 @@ class LineSearch(Subproblem):
             accepted,
             test.slope,
         )
+
+    def _is_blind(self, state: State, direction: Direction, test: FilterTest) -> Array:
+        """While the equalities' multipliers are 0, their curvature is missing from the Hessian. If the objective then
+        throws x very far, the step is of use only for its multipliers, which are those of least squares (section 3.6).
+
+        Nearly dependent rows make a long step too, but their multipliers are huge and pay for all of its slope.
+        """
+        if not self.rows.equalities or self.scaled.problem.degrees[1] <= 1:
+            return jnp.array(False)
+        eq, ordinary = self.rows.eq, ~state.restoring & ~state.probing
+        estimate = largest(direction.dual[eq])
+        unset = (largest(state.dual[eq]) < eps(estimate) * estimate) & (estimate <= _LARGEST_ESTIMATE)
+        paid = jnp.abs(direction.dual) @ jnp.abs(state.model.values - state.slack)
+        return ordinary & unset & (largest(direction.x / state.sizes) > _BLIND_STEP) & (-test.slope > paid)
 
     def _backtrack(self, state: State, direction: Direction, test: FilterTest, first: Array) -> tuple[Array, Array]:
         """The filter judges the main problem. Restoration and a step off a saddle must simply lower their merit."""
@@ -104,7 +123,9 @@ class LineSearch(Subproblem):
         # also moves them within their allowance, and the price of that could make every such step look uphill.
         feasible = jnp.all(jnp.abs(residual) <= state.allowance.rows) & ~state.restoring
         current = current._replace(violation=jnp.where(feasible, 0, current.violation))
-        moved = jnp.clip(jnp.abs(change), jnp.abs(residual), state.allowance.rows)
+        moved = jnp.abs(residual)
+        if not model.jacobian.general.regularisation.exact_equalities:
+            moved = jnp.clip(jnp.abs(change), moved, state.allowance.rows)
         price = jnp.where(feasible, 2 * jnp.abs(state.dual) @ moved, 0)
         return FilterTest(
             entries=state.filter,
