@@ -16,6 +16,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 gc.set_threshold(100_000, 50, 100)  # tracing makes many small objects, and collecting them took a third of its time
 
 import jax  # noqa: E402
+import jax.numpy as jnp  # noqa: E402
+import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
@@ -35,3 +37,10 @@ def tol(request):
     """Runs the test in each of JAX's precisions, and gives the accuracy to expect."""
     with jax.enable_x64(request.param == 64):
         yield 1e-6 if request.param == 64 else 1e-3
+
+
+@pytest.fixture
+def draw():
+    """Gives seeded normal arrays of any shape."""
+    rng = np.random.default_rng(0)
+    return lambda *shape: jnp.asarray(rng.normal(size=shape))

@@ -39,6 +39,10 @@ def squared(x):
     return jnp.sum(x**2)
 
 
+def starts(count, size):
+    return jnp.asarray(0.5 + 0.15 * np.random.default_rng(0).normal(size=(count, size)))
+
+
 def python(*arguments, **keywords):
     """Starts a fresh interpreter with JAX's default settings."""
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}

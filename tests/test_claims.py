@@ -15,11 +15,11 @@ from ipmjax import (
     solve_lp,
     solve_qp,
     solve_quasiconvex,
-    solve_trajectory,
 )
-from tests.helpers import close, squared
+from tests.helpers import close, squared, starts
 
 TOTALS = np.array([[1, 1, 0, 0], [0, 0, 1, 1], [1, 0, 1, 0], [0, 1, 0, 1]])
+
 COSTS, SUMS = np.array([2, 1, 3, 5]), np.array([3, 7, 4, 6])
 
 
@@ -95,75 +95,6 @@ def test_a_heavy_penalty_on_a_sum():
     ):
         assert sol.success
         close(sol.x, [0.75, 0.25], 1e-5)
-
-
-@pytest.mark.slow
-def test_a_saddle_by_symmetry(tol):
-    step = lambda x, u, k: jnp.concatenate([x[:2] + 0.2 * x[2:] + 0.02 * u, x[2:] + 0.2 * u])
-    sol = solve_trajectory(
-        lambda x, u, k: u @ u, step, jnp.zeros(4), jnp.zeros((20, 2)),
-        ineq=lambda x, u, k: jnp.linalg.norm(x[:2] - jnp.array([1, 0])) - 0.4,
-        terminal_eq=lambda x: x - jnp.array([2, 0, 0, 0]),
-    )  # fmt: skip
-    assert sol.success
-    close(sol.objective, 6.1836, 1e-4)
-
-
-def test_a_saddle_that_cannot_be_left_is_no_success():
-    walled_in = lambda x: x[0] ** 2 - x[1] ** 2 + jnp.where(x[1] == 0, 0, jnp.nan)
-    assert minimize(walled_in, [1.0, 0.0]).status == Status.STALLED
-
-
-def test_a_saddle_that_one_long_step_lands_on(tol):
-    sol = minimize(lambda x: (x[0] - 1) ** 2 + x[1] ** 2 * (x[0] - 1.5) + x[1] ** 4, [2.0, 0.0])
-    assert sol.success
-    close(abs(sol.x), [5 / 6, 3**-0.5], tol)
-
-
-@pytest.mark.parametrize("limit", [dict(bounds=(0, 200)), dict(ineq=lambda x: 200 - x)])
-def test_a_steep_fall_towards_a_limit_is_not_unbounded(limit):
-    assert minimize(lambda x: -jnp.exp(x), 1.0, **limit).status != Status.UNBOUNDED
-
-
-def starts(count, size):
-    return jnp.asarray(0.5 + 0.15 * np.random.default_rng(0).normal(size=(count, size)))
-
-
-def test_a_runaway_is_unbounded_only_if_its_rows_can_hold(tol):
-    solve = lambda x0, level: minimize(lambda x: x[0] - x[2], x0, eq=lambda x: x[0] ** 2 + x[1] ** 2 - level)
-    levels = jnp.array([1.0, -1] * 4)
-    sol = jax.vmap(solve)(starts(8, 3), levels)
-    assert sol.status.tolist() == [Status.UNBOUNDED, Status.INFEASIBLE] * 4
-    assert (sol.residuals.primal[::2] < 1e3 * tol).all()
-
-
-@pytest.mark.slow
-def test_a_runaway_of_an_objective_that_a_bound_holds_up_is_not_unbounded():
-    """CSFI2 of CUTEst. Its rows can be nearly met by sending x[1] to infinity."""
-    eq = lambda x: [117.37089 * x[3] / (x[1] * x[0]) - x[4], x[0] * (x[0] * x[4] / 48) - x[2]]
-    ineq = lambda x: [x[1] / x[0] - 2, x[0] * x[1] - 200]
-    solve = lambda x0: minimize(lambda x: x[2], x0, eq=eq, ineq=ineq, bounds=([7, 0, 0, 45, 0], None), max_steps=500)
-    with jax.enable_x64(False):
-        sol = jax.vmap(solve)(starts(100, 5))
-    assert Status.UNBOUNDED not in sol.status.tolist() and sol.success.sum() > 50
-
-
-@pytest.mark.parametrize("power", [2, 4])
-def test_rounding_does_not_excuse_the_slope_of_an_endless_valley(power, tol):
-    solve = lambda x0, offset, slope: minimize(lambda x: offset - slope * x[0] + (x[0] - 3 * x[1]) ** power, x0)
-    sol = jax.vmap(solve)(starts(8, 2), jnp.array([0, 1e3] * 4), jnp.repeat(jnp.array([1e-2, 1, 30, 0]), 2))
-    assert sol.usable.tolist() == [False] * 6 + [True] * 2
-
-
-def test_a_singular_quadratic_with_a_slope_is_unbounded(tol):
-    """Rounding can make the singular matrix look definite, with a minimum at 1 / eps."""
-    rng = np.random.default_rng(0)
-    roots = rng.integers(-5, 6, size=(40, 4, 5)).astype(float)
-    flat = np.linalg.svd(roots)[2][:, -1]
-    q = np.einsum("bki,bk->bi", roots, rng.normal(size=(40, 4))) + 10 * flat
-    sol = jax.vmap(lambda root, q: solve_qp(root.T @ root, q))(roots, q)
-    assert (sol.status == Status.UNBOUNDED).all()
-    close(abs((sol.certificate.x * flat).sum(1)) / jnp.linalg.norm(sol.certificate.x, axis=1), 1, 1e-3)
 
 
 def test_a_domain_guarded_by_inequalities(tol):
@@ -259,55 +190,6 @@ def test_huge_bounds_do_not_loosen_the_tolerance(tol):
         close(sol.x, [0, 3, 4, 3], tol)
 
 
-@pytest.mark.parametrize(
-    ("f", "options", "least"),
-    [
-        (lambda x: x[0] * x[1] * x[2], dict(bounds=(-1, 1)), -1),
-        (lambda x: -jnp.sum(x**4), dict(bounds=(-1, 1)), -3),
-        (lambda x: x[0] * x[1] * x[2], dict(eq=jnp.sum, bounds=(-1, 1)), -0.25),
-        (squared, dict(eq=lambda x: x[0] * x[1] * x[2] - 1), 3),
-        pytest.param(squared, dict(ineq=lambda x: jnp.sum(x**4) - 1), 1, marks=pytest.mark.slow),
-        pytest.param(lambda x: (x[0] * x[1] ** 2 * x[2] - 2) ** 2, {}, 0, marks=pytest.mark.slow),
-    ],
-)
-def test_a_start_with_neither_slope_nor_curvature_is_left(f, options, least, tol):
-    sol = minimize(f, jnp.zeros(3), **options)
-    assert sol.success
-    close(sol.objective, least, tol)
-
-
-def test_a_point_of_inflection_is_no_minimum():
-    """Newton's steps converge to it from the right."""
-    sol = jax.vmap(lambda x0: minimize(lambda x: (x[0] - 1) ** 3 + x[1] ** 2, x0, bounds=(-2, 2)))(1 + starts(16, 2))
-    assert sol.success.all()
-    close(sol.objective, np.full(16, -27), 1e-6)
-
-
-def test_a_flat_minimum_and_an_unused_variable_stay(tol):
-    sol = minimize(lambda x: x[0] ** 4 + jnp.cosh(x[1] - 1), [0.0, 0.0, 5.0])
-    assert sol.success
-    close(sol.x, [0, 1, 5], tol)
-
-
-def test_a_flat_direction_is_not_followed_out_of_the_feasible_set(tol):
-    sol = minimize(lambda x: x**4 - 10 * x**6, 0.0, ineq=lambda x: 0.01 - x**2)
-    assert sol.success and abs(sol.x) < 0.05
-
-
-@pytest.mark.slow
-def test_a_minimum_that_can_be_rotated_is_no_saddle():
-    """Four atoms, with Lennard-Jones forces."""
-
-    def energy(points):
-        first, second = np.triu_indices(4, 1)
-        inverse = jnp.sum((points[first] - points[second]) ** 2, axis=1) ** -3
-        return jnp.sum(inverse**2 - inverse)
-
-    sol = jax.vmap(lambda x0: minimize(energy, x0))(np.random.default_rng(1).uniform(-2, 2, (60, 4, 3)))
-    assert sol.success.all()
-    close(sol.objective, np.full(60, -1.5), 1e-8)
-
-
 @pytest.mark.parametrize(("curve", "target"), [(jnp.exp, 15), (jnp.square, 1000)])
 def test_a_row_is_followed_until_its_terms_are_a_million_times_larger(curve, target, tol):
     sol = jax.vmap(lambda x0: minimize(lambda x: (x[0] - target) ** 2, x0, eq=lambda x: x[1] - curve(x[0])))(
@@ -317,33 +199,12 @@ def test_a_row_is_followed_until_its_terms_are_a_million_times_larger(curve, tar
     close(sol.x[:, 1] / curve(float(target)), np.ones(8), 10 * tol)
 
 
-def test_a_conflict_that_rounding_hides_far_out_is_not_unbounded(tol):
-    solve = lambda x0, gap: minimize(lambda x: -(x[0] ** 2), x0, eq=lambda x: [x[0] - x[1] - 1, x[0] - x[1] - gap])
-    sol = jax.vmap(solve)(starts(8, 2), jnp.array([1.0, 0] * 4))
-    assert sol.status.tolist() == [Status.UNBOUNDED, Status.INFEASIBLE] * 4
-
-
-@pytest.mark.slow
-def test_a_runaway_along_a_curve_is_unbounded_once_its_row_is_shown_to_hold():
-    with jax.enable_x64(False):
-        sol = jax.vmap(lambda x0: minimize(lambda x: -x[0], x0, eq=lambda x: x[1] - x[0] ** 2))(starts(8, 2))
-    assert (sol.status == Status.UNBOUNDED).all()
-
-
 def test_a_variable_that_is_saturated_at_the_start():
     """Its effect there is 1e-45, so it is given a size of 1e44."""
     soft_maximum = lambda x: jax.nn.logsumexp(100 * jnp.array([x[0] + x[1], -x[0], -x[1]]))
     sol = jax.vmap(lambda x0: minimize(soft_maximum, x0))(np.random.default_rng(1).uniform(-2, 2, (30, 2)))
     assert sol.success.all()
     close(sol.x, np.zeros((30, 2)), 1e-7)
-
-
-@pytest.mark.slow
-def test_the_fall_from_the_tail_of_a_bell_curve_is_not_unbounded():
-    with jax.enable_x64(False):
-        x0 = jnp.asarray(np.random.default_rng(1).uniform(-2, 2, (60, 2)))
-        sol = jax.vmap(lambda x0: minimize(lambda x: -jnp.exp(-squared(x - 4)), x0))(x0)
-    assert Status.UNBOUNDED not in sol.status.tolist() and sol.success.sum() > 40
 
 
 @pytest.mark.parametrize(
@@ -427,9 +288,3 @@ def test_a_huge_limit_that_stands_for_infinity_changes_nothing(name, tol):
     assert np.all(sol.status == Status.SUCCESS)
     close(sol.x, np.tile([2, -1], (len(limits), 1)), tol)
     close(slopes, 0.5, tol)
-
-
-def test_a_ray_that_a_huge_limit_stops_is_not_unbounded(tol):
-    sol = solve_lp([-1.0, 1.0], [[0.0, -1.0]], [-1.0], lb=0, ub=1e18)
-    assert sol.status != Status.UNBOUNDED
-    assert sol.status != Status.SUCCESS or np.isclose(sol.x[0], 1e18)

@@ -1,20 +1,12 @@
-"""The parts of a solve, each against its own definition."""
+"""The parts of an iteration, each against its own definition."""
 
 import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 from ipmjax._analysis.modes import Domain, central_differences
-from ipmjax._backend.linalg import cholesky, sweep
-from ipmjax._cones.exponential import Exponential
-from ipmjax._cones.nonnegative import Nonnegative
-from ipmjax._cones.power import Power
-from ipmjax._cones.product import Cones
-from ipmjax._cones.second_order import SecondOrder
-from ipmjax._cones.semidefinite import Semidefinite
 from ipmjax._frontends.minimize import state_problem
 from ipmjax._iteration.accuracy import Allowance, local_scales, sliding_error
 from ipmjax._iteration.line_search import (
@@ -29,215 +21,18 @@ from ipmjax._iteration.line_search import (
 from ipmjax._iteration.method import Answer, Progress, Ray, Request
 from ipmjax._iteration.units import units_at
 from ipmjax._iteration.verdict import measure, verdict
-from ipmjax._kkt.conjugate_gradients import conjugate_gradients
-from ipmjax._kkt.dense import Dense
-from ipmjax._kkt.inertia import convexify
-from ipmjax._kkt.krylov import solve_exactly, solve_step
-from ipmjax._kkt.low_rank import CompactBFGS, Diagonal
-from ipmjax._kkt.matrices import Jacobian
-from ipmjax._kkt.stagewise import StageHessian, StageJacobian
-from ipmjax._kkt.system import Step, System
 from ipmjax._methods.predictor_corrector.checkpoints import made_progress, next_regularisation
 from ipmjax._methods.primal_dual import PrimalDual, checkpoints, saddles
 from ipmjax._methods.primal_dual.directions import Newton
 from ipmjax._methods.primal_dual.restoration import is_short, needs_restoration, needs_rewinding, switch_phase
 from ipmjax._methods.primal_dual.state import Direction, Restoration
 from ipmjax._problems.problem import Point
-from ipmjax._rows import Rows
 from ipmjax._solution import Status
 from tests.helpers import close, squared
 
 
-@pytest.fixture
-def draw():
-    rng = np.random.default_rng(0)
-    return lambda *shape: jnp.asarray(rng.normal(size=shape))
-
-
 def fields(**values):
     return types.SimpleNamespace(**jax.tree.map(lambda v: v if hasattr(v, "__dict__") else jnp.asarray(v), values))
-
-
-@pytest.mark.parametrize("block", [Nonnegative(4), SecondOrder(2, 4), Semidefinite(2, 3)], ids=repr)
-def test_a_cone_keeps_its_identities(block, draw):
-    @jax.jit
-    def identities(point, slack, dual, move):
-        cones = Cones((block, Nonnegative(0)), jnp.ones(block.size, bool))
-        slack, dual = (cones.apply(jnp.exp, vector) for vector in (slack, dual))
-        eigenvalues, frames = block.decompose(point)
-        scaling, unit, inverse = cones.scaling(slack, dual), cones.identity(point), cones.inverse(slack)
-        weighted = lambda vector: scaling.frames.restore(scaling.weights * scaling.frames.rotate(vector))
-        above, below = cones.recentre(point, 0 * point, 0.3)
-        return [
-            (frames.assemble(eigenvalues), point),
-            (frames.restore(frames.rotate(move)), move),
-            (frames.restore(frames.multiplication(eigenvalues) * frames.rotate(move)), block.product(point, move)),
-            (block.product(unit, point), point),
-            (block.product(slack, inverse), unit),
-            (slack @ inverse, cones.degree(point)),
-            ((cones.barrier(slack + 1e-6 * move) - cones.barrier(slack - 1e-6 * move)) / 2e-6, -inverse @ move),
-            (weighted(dual), slack),
-            (weighted(inverse), scaling.dual_inverse()),
-            (scaling.correction(slack, dual), slack),
-            (cones.margin(slack + move / scaling.approach(move, move)[0]), 0),
-            (above - below, point),
-            (cones.off_centre(above, below, 0.3), 0),
-        ]
-
-    for actual, expected in identities(*draw(4, block.size)):
-        close(actual, expected)
-
-
-@pytest.mark.parametrize("block", [SecondOrder(2, 4), Semidefinite(2, 3)], ids=repr)
-def test_a_point_on_a_curved_boundary_is_moved_just_inside(block, draw):
-    cones = Cones((block, Nonnegative(0)), jnp.ones(block.size, bool))
-    point = cones.apply(lambda values: jnp.maximum(values, 0), draw(block.size))
-    assert abs(cones.margin(point)) < 1e-15
-    assert cones.margin(point) < cones.margin(cones.off_boundary(point)) < 1e-14
-
-
-@pytest.mark.parametrize("kind", ["exp", "power"])
-def test_a_cone_that_is_not_symmetric_keeps_its_identities(kind, draw):
-    block = Exponential(50) if kind == "exp" else Power(50, jnp.linspace(0.02, 0.98, 50))
-
-    @jax.jit
-    def identities(slack, dual, move):
-        cones = Cones((block, Nonnegative(0)), jnp.ones(block.size, bool))
-        slack, dual = cones.apply(jnp.exp, 2 * slack), cones.dual.apply(jnp.exp, 2 * dual)
-        scaling, unit, inverse = cones.scaling(slack, dual), cones.identity(slack), cones.inverse(slack)
-        weighted = lambda vector: scaling.frames.restore(scaling.weights * scaling.frames.rotate(vector))
-        frames, by_slack, _ = cones.linearise(slack, 0.3 * inverse)
-        change = jax.jvp(lambda slack: cones.complementarity(slack, 0.3 * inverse, None), (slack,), (move,))[1]
-        slack_rate, dual_rate = scaling.approach(move, move)
-        exact = [
-            (cones.inverse(unit), unit),
-            (slack @ inverse, cones.degree(slack)),
-            (jax.grad(cones.barrier)(slack), -inverse),
-            (cones.inverse(scaling.dual_inverse()), dual),
-            (scaling.frames.restore(scaling.frames.rotate(move)), move),
-            (weighted(dual), slack),
-            (weighted(inverse), scaling.dual_inverse()),
-            (scaling.correction(slack, dual), slack),
-            (cones.off_centre(slack, 0.3 * inverse, 0.3), 0),
-            (frames.restore(by_slack * frames.rotate(move)), change),
-        ]
-        margins = [
-            (cones.margin(slack + k * move / slack_rate), cones.dual.margin(dual + k * move / dual_rate))
-            for k in (1, 1.01)
-        ]
-        return exact, jnp.array(margins), cones.off_centre(slack, dual, slack @ dual / block.size)
-
-    exact, margins, deviation = identities(*draw(3, block.size))
-    for actual, expected in exact:
-        close(actual, expected, 1e-5)
-    assert (margins[0] > 0).all() and (margins[1] < 0).all() and np.abs(deviation.reshape(-1, 3)).max(1).min() > 1e-3
-
-
-def positive_definite(draw, *shape):
-    root = draw(*shape)
-    return root @ root.mT + jnp.eye(shape[-1])
-
-
-@pytest.mark.parametrize(("size", "columns"), [(40, 53), (131, 9)])
-def test_a_factor_in_pieces_is_as_accurate_as_a_whole_one(size, columns, draw):
-    @jax.jit
-    def factor_and_solve(matrix, right):
-        factor = cholesky(matrix)
-        return factor.succeeded, factor.triangle, factor.solve(right)
-
-    basis, right = np.linalg.qr(draw(size, size))[0], draw(size, columns)
-    matrix = basis * np.logspace(-6, 6, size) @ basis.T
-    succeeded, lower, x = factor_and_solve(matrix, right)
-    assert succeeded and not np.triu(lower, 1).any()
-    assert np.abs(lower @ lower.T - matrix).max() < 1e-14 * np.abs(matrix).max()
-    assert np.abs(matrix @ x - right).max() < 1e-14 * (np.abs(matrix) @ np.abs(x)).max()
-    for place in (0, size - 1):
-        assert not factor_and_solve(matrix - 1e6 * np.diag(np.arange(size) == place), right)[0]
-
-
-@pytest.mark.parametrize(("size", "first"), [(1, 0), (5, 0), (7, 4), (40, 0), (40, 31)])
-def test_a_sweep_gives_the_schur_complement_and_the_inverse(size, first, draw):
-    matrix = np.asarray(positive_definite(draw, size, size))
-    kept, link, inverse = matrix[:first, :first], matrix[first:, :first], np.linalg.inv(matrix[first:, first:])
-    swept, pivots = jax.jit(jax.vmap(lambda m: sweep(m, first)))(np.stack([matrix, matrix - 9 * size * np.eye(size)]))
-    close(swept[0], np.block([[kept - link.T @ inverse @ link, link.T @ inverse], [inverse @ link, -inverse]]), 1e-10)
-    close(pivots[0], np.diag(np.linalg.cholesky(matrix[first:, first:])) ** 2, 1e-10)
-    assert not (pivots[1] > 0).all()
-
-
-def bfgs(draw, n):
-    """Three pairs in a ring of four, and the matrix that the textbook update makes of them."""
-    steps, first = draw(4, n).at[2].set(0), 1 + draw(n) ** 2
-    changes, matrix = steps @ positive_definite(draw, n, n) + 0.1 * steps * draw(4, n), np.diag(first)
-    for s, y in ((steps[k], changes[k]) for k in (3, 0, 1)):
-        matrix += np.outer(y, y) / (s @ y) - np.outer(matrix @ s, matrix @ s) / (s @ matrix @ s)
-    return CompactBFGS(first, steps, changes, jnp.array([1, 0, 3, 2]), steps @ changes.T, first), matrix
-
-
-def test_the_compact_form_is_the_bfgs_matrix(draw):
-    compact, matrix = bfgs(draw, 6)
-    close(jax.jit(jax.vmap(compact.apply))(jnp.eye(6)), matrix, 1e-9)
-
-
-def newton_system(kind, draw):
-    n = {"large": 20, "stagewise": 11, "wide stages": 103}.get(kind, 6)
-    rows, jacobian = Rows(n, 2, 3, (), True, True), Dense(draw(5, n))
-    hessian = Dense(positive_definite(draw, n, n))
-    if kind == "stagewise":  # three stages of two states and a control
-        rows, hessian = Rows(n, 9, 4, (), True, True), StageHessian(positive_definite(draw, 3, 3, 3), jnp.eye(2))
-        jacobian = StageJacobian(1 + draw(4, 2) ** 2, draw(3, 2, 3), draw(1, 2), draw(3, 1, 3), draw(1, 2))
-    if kind == "wide stages":  # too wide for plain loops
-        rows, hessian = Rows(n, 99, 0, (), True, True), StageHessian(positive_definite(draw, 2, 35, 35), jnp.eye(33))
-        jacobian = StageJacobian(1 + draw(3, 33) ** 2, draw(2, 33, 35) / 6, draw(0, 33), draw(2, 0, 35), draw(0, 33))
-    if kind in ("diagonal", "low rank"):
-        hessian = Diagonal(1 + draw(n) ** 2) if kind == "diagonal" else bfgs(draw, n)[0]
-    weights, regularisation = (
-        ~rows.mask(rows.eq) * jnp.exp(3 * draw(rows.size)),
-        jnp.where(rows.mask(rows.eq), 1e-4, 1e-12),
-    )
-    return System(hessian, Jacobian(jacobian, rows), draw(n) ** 2, weights, regularisation)
-
-
-SOLVERS = {
-    "refinement": lambda system, right: system.solve(system.factor(jnp.array(1e-15)), right, 1e-13),
-    "minimal residual": lambda system, right: solve_exactly(
-        system, system.factor(jnp.array(1e-3)), right, jax.tree.map(jnp.ones_like, right)
-    ),
-    "conjugate gradients": lambda system, right: conjugate_gradients(
-        system, system._replace(hessian=Diagonal(jnp.ones_like(right.primal))).factor(jnp.array(1e-15)), right
-    )[0],
-}
-
-
-@pytest.mark.parametrize(
-    ("kind", "solver"),
-    [(kind, "refinement") for kind in ("small", "large", "stagewise", "wide stages", "diagonal", "low rank")]
-    + [("small", "minimal residual"), ("small", "conjugate gradients")],
-)
-def test_a_kkt_solver_agrees_with_a_dense_solve(kind, solver, draw):
-    system = newton_system(kind, draw)
-    n, size = len(system.diagonal), len(system.diagonal) + len(system.weights)
-    matrix, right = jax.jit(jax.vmap(lambda v: system.apply(Step.of(v, n)).joined))(jnp.eye(size)).T, draw(size)
-    close(jax.jit(SOLVERS[solver])(system, Step.of(right, n)).joined, np.linalg.solve(matrix, right))
-
-
-def test_the_search_can_use_a_factor_with_one_pivot_far_too_small(draw):
-    curvature, row, right = 1 + draw(6) ** 2, draw(1, 6).at[0, 0].set(0), draw(7)
-    jacobian = Jacobian(Dense(row), Rows(6, 1))
-    system = System(Dense(jnp.diag(curvature)), jacobian, jnp.zeros(6), jnp.zeros(1), jnp.full(1, 1e-2))
-    wrong = system._replace(hessian=Dense(jnp.diag(curvature.at[0].multiply(1e-6))))
-    step = jax.jit(lambda: solve_step(system, wrong.factor(jnp.array(1e-15)), Step.of(right, 6), 1e-9))()
-    close(system.apply(step).joined, right)
-
-
-def test_the_shift_answers_only_curvature_along_the_constraints():
-    def shift(diagonal):
-        jacobian = Jacobian(Dense(jnp.array([[1.0, 0]])), Rows(2, 1))
-        system = System(Dense(jnp.diag(diagonal)), jacobian, jnp.zeros(2), jnp.zeros(1), jnp.full(1, 1e-6))
-        return convexify(system, jnp.zeros(()), 0, 1e-8).shift
-
-    across, along = jax.jit(jax.vmap(shift))(jnp.array([[-3.0, 1], [1, -3]]))
-    assert across == 0 and 3 < along <= 300
 
 
 def test_backtracking_halves_until_it_is_accepted_or_too_short():
