@@ -150,5 +150,6 @@ class Cones(NamedTuple):
         return Scalings(self, [b.scaling(*piece) for b, piece in zip(self.blocks, pieces, strict=True)])
 
     def pool(self, reduce: Callable[..., Array], values: Array) -> Array:
+        """`values` may stop short anywhere inside the last block."""
         pieces = _pieces(self.blocks, values)
         return jnp.concatenate([b.pool(reduce, *piece) for b, piece in zip(self.blocks, pieces, strict=True)])

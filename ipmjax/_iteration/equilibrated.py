@@ -121,11 +121,8 @@ class Equilibrated:
 
     def _ruiz(self, P: ExplicitHessian, J: ConstraintMatrix) -> tuple[Array, Array]:
         """Column and row scales that bring the length of each to about 1."""
-        rows, extras = self.rows, self.request.extras
-
-        def pooled(sizes: Array) -> Array:
-            sizes = self.cones.pool(jnp.max, jnp.pad(sizes, (0, rows.size - rows.general)))
-            return positive_or(sizes[: rows.general], 1)
+        extras = self.request.extras
+        pooled = lambda sizes: positive_or(self.cones.pool(jnp.max, sizes), 1)
 
         # Equal curvatures are a start that follows each variable's unit exactly.
         diagonal = P.diagonal() if extras is None else jnp.where(extras.variables, 0, P.diagonal())

@@ -4,7 +4,6 @@ Every estimate is a ratio of the problem's own numbers. So it changes with the u
 variable does, and a method that works in these units takes the same steps however the problem was written.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from jax import Array, lax
 from ipmjax._backend.control import repeat, scan
 from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
 from ipmjax._backend.precision import eps
+from ipmjax._cones.product import Cones
 from ipmjax._iteration.accuracy import reach
 from ipmjax._iteration.method import Request
 from ipmjax._iteration.tiny_starts import grown_start
@@ -57,18 +57,13 @@ def variable_units(problem: Problem, evidence: Evidence, extras: Extras | None =
     rows, (lower, upper) = problem.rows, problem.box(x)
     values = jnp.where(jnp.abs(values) < 0.99 * INFINITY, values, 0)
     magnitudes = jacobian.map(jnp.abs)
-    pattern = magnitudes.map(jnp.sign)
+    pattern, cones = magnitudes.map(jnp.sign), problem.activity(x, values).cones
     slope, start, width = jnp.abs(gradient), jnp.abs(x), positive_or(upper - lower, jnp.inf)
 
     def distance(changes: Array) -> Array:
         """How far each variable must go to change its rows by this much: a harmonic mean, 0 if it has none."""
         rates = magnitudes.apply_transposed(1 / positive_or(changes, jnp.inf))
         return pattern.apply_transposed(jnp.sign(changes)) / positive_or(rates, jnp.inf)
-
-    def pool(reduce: Callable[..., Array], entries: Array) -> Array:
-        if not rows.cones:
-            return entries
-        return problem.activity(x, values).cones.pool(reduce, rows.extend(entries, x, x))[: rows.general]
 
     is_equality = rows.mask(rows.eq)[: rows.general]
     to_feasibility = distance(jnp.where(is_equality, jnp.abs(values), jnp.maximum(-values, 0)))
@@ -85,7 +80,7 @@ def variable_units(problem: Problem, evidence: Evidence, extras: Extras | None =
         typical_term = magnitudes.apply(sizes) / jnp.maximum(1, pattern.apply(jnp.sign(sizes)))
         changes = jnp.abs(values) + typical_term
         if extras is not None:  # a norm's variable is alone in its row of the cone
-            changes = pool(jnp.max, changes)
+            changes = cones.pool(jnp.max, changes)
         by_rows = jnp.maximum(positive_or(distance(changes), jnp.inf), least_room)
         by_objective = jnp.fmax(to_minimum, reach(largest(sizes * (slope + curvature * sizes)), slope, curvature))
         by_objective = jnp.where(slope + curvature > 0, by_objective, jnp.inf)
@@ -96,7 +91,7 @@ def variable_units(problem: Problem, evidence: Evidence, extras: Extras | None =
 
     sizes = repeat(_PASSES, improve, jnp.minimum(start, width))
     # A slight price on a slack variable suggests a size at which its rows could not see the other variables.
-    demanded = _most_demanded(sizes, jnp.abs(values), magnitudes, pool)
+    demanded = _most_demanded(sizes, jnp.abs(values), magnitudes, pattern, cones)
     most = jnp.maximum(_LEEWAY * demanded, jnp.maximum(start, _SHARE_OF_BOX * real_width))
     capped = jnp.where((curvature + row_curvature == 0) & (demanded > 0), jnp.minimum(sizes, most), sizes)
     sizes = jnp.minimum(sizes, problem.share_sizes(capped))
@@ -108,12 +103,14 @@ def variable_units(problem: Problem, evidence: Evidence, extras: Extras | None =
     return sizes if extras is None else extras.without_outliers(sizes, jacobian)
 
 
-def _most_demanded(sizes: Array, constants: Array, magnitudes: ConstraintMatrix, pool: Callable[..., Array]) -> Array:
+def _most_demanded(
+    sizes: Array, constants: Array, magnitudes: ConstraintMatrix, pattern: ConstraintMatrix, cones: Cones
+) -> Array:
     """How large the rest of its rows can make each variable, or 0 if it has them to itself."""
-    pattern, inverses = magnitudes.map(jnp.sign), magnitudes.map(lambda entries: 1 / positive_or(entries, jnp.inf))
-    company = pattern.apply_transposed(jnp.maximum(pool(jnp.sum, pattern.apply(jnp.sign(sizes))) - 1, 0))
+    inverses = magnitudes.map(lambda entries: 1 / positive_or(entries, jnp.inf))
+    company = pattern.apply_transposed(jnp.maximum(cones.pool(jnp.sum, pattern.apply(jnp.sign(sizes))) - 1, 0))
     own = pattern.apply_transposed(jnp.ones_like(constants)) * sizes
-    others = inverses.apply_transposed(pool(jnp.sum, constants + magnitudes.apply(sizes))) - own
+    others = inverses.apply_transposed(cones.pool(jnp.sum, constants + magnitudes.apply(sizes))) - own
     return jnp.where(company > 0, jnp.maximum(others, 0) + eps(own) * own, 0)
 
 

@@ -147,7 +147,7 @@ class Checkpoints(Subproblem):
 
 
 def stays_nearby(before: State, direction: Direction) -> Array:
-    return largest(direction.x / before.sizes) <= _NEARBY
+    return before.length_of(direction.x) <= _NEARBY
 
 
 def step_too_small(before: Array, after: Array) -> Array:

@@ -78,7 +78,7 @@ class Newton(Subproblem):
         missed = self.elastic * ((values - model.values) / length - model.jacobian.apply(direction.x)) / length
         step = self._cancelling(missed)
         slack_step = self._slack_and_dual(step, 0)[0]
-        slight = length * largest(step.primal / state.sizes) < _LARGEST_CORRECTION * largest(direction.x / state.sizes)
+        slight = length * state.length_of(step.primal) < _LARGEST_CORRECTION * state.length_of(direction.x)
         # The arc lies between the straight step and the chord, so it is inside the cone if both are.
         chord = self.scaling.approach(direction.slack + length * slack_step, direction.dual)[0]
         usable = slight & (length * chord <= limits.fraction)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend.control import select
-from ipmjax._backend.linalg import largest
 from ipmjax._backend.precision import rounding
 from ipmjax._iteration.line_search import FilterTest, Lengths, Measures, armijo
 from ipmjax._iteration.stopping import Errors
@@ -74,7 +73,7 @@ def is_flat(subproblem: Subproblem, before: State, errors: Errors, direction: Di
     """
     if subproblem.scaled.problem.is_quadratic or before.secants is not None:
         return errors.flat
-    length = largest(direction.x / before.sizes)
+    length = before.length_of(direction.x)
     slow = (length > _MEASURABLE * jnp.sqrt(subproblem.request.tol)) & (
         errors.slope_left <= -_SLOW * jnp.abs(trial.slope)
     )
@@ -88,7 +87,7 @@ def trapped_at_saddle(before: State, direction: Direction, trial: Trial) -> Arra
 
 def near_saddle(before: State, errors: Errors, shift: Array, direction: Direction, loose: Array) -> Array:
     """The Hessian needs a shift, yet steps are short. Along a line of symmetry they only creep up to the saddle."""
-    creeping = largest(direction.x / before.sizes) <= _CREEPING
+    creeping = before.length_of(direction.x) <= _CREEPING
     return creeping & (shift > 0) & (errors.primal <= loose) & ~before.probing & ~before.restoring
 
 

@@ -30,7 +30,7 @@ class LineSearch(Subproblem):
 
     def search(self, state: State, newton: Newton, direction: Direction, limits: StepLimits) -> Trial:
         test = self._filter_test(state, direction, newton.hessian)
-        blind, nudge = self._is_blind(state, direction, test), _NUDGE / largest(direction.x / state.sizes)
+        blind, nudge = self._is_blind(state, direction, test), _NUDGE / state.length_of(direction.x)
         first = jnp.where(blind, jnp.minimum(limits.primal, nudge), limits.primal)
         length, accepted = self._backtrack(state, direction, test, first)
         length = jnp.where(accepted, length, 0)
@@ -62,7 +62,7 @@ class LineSearch(Subproblem):
         estimate = largest(direction.dual[eq])
         unset = (largest(state.dual[eq]) < eps(estimate) * estimate) & (estimate <= _LARGEST_ESTIMATE)
         paid = jnp.abs(direction.dual) @ jnp.abs(state.model.values - state.slack)
-        return ordinary & unset & (largest(direction.x / state.sizes) > _BLIND_STEP) & (-test.slope > paid)
+        return ordinary & unset & (state.length_of(direction.x) > _BLIND_STEP) & (-test.slope > paid)
 
     def _backtrack(self, state: State, direction: Direction, test: FilterTest, first: Array) -> tuple[Array, Array]:
         """The filter judges the main problem. Restoration and a step off a saddle must simply lower their merit."""
@@ -90,7 +90,7 @@ class LineSearch(Subproblem):
         """Such a step only settles slacks and multipliers (section 3.9). The relaxation would mislead its test."""
         nearly_feasible = test.current.violation <= self.request.loose * jnp.sum(state.allowance.rows)
         longest = jnp.minimum(_NEGLIGIBLE_STEP * self.request.tol, _MOST_NEGLIGIBLE_STEP)
-        return nearly_feasible & (largest(direction.x / state.sizes) <= longest)
+        return nearly_feasible & (state.length_of(direction.x) <= longest)
 
     def _harmless_violation(self, slack: Array, values: Array) -> Array:
         """That of inequalities which hold, but by less than their slacks. Many curved rows would fill any ceiling."""

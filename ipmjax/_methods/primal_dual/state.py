@@ -8,6 +8,7 @@ from jax import Array
 
 from ipmjax._backend.control import select, when
 from ipmjax._backend.fusion import fuses_loops, targets_cpu
+from ipmjax._backend.linalg import largest
 from ipmjax._backend.precision import rounding
 from ipmjax._iteration.accuracy import Allowance
 from ipmjax._iteration.finish import Finish
@@ -106,6 +107,10 @@ class State(NamedTuple):
     @property
     def total_violation(self) -> Array:
         return jnp.sum(jnp.abs(self.model.values - self.slack))
+
+    def length_of(self, step: Array) -> Array:
+        """The most that a step in x moves any variable, in that variable's size."""
+        return largest(step / self.sizes)
 
     def with_filter_for(self, old_mu: Array) -> "State":
         """Empties the filter if mu has changed, since its merits belong to one level, or if a search has failed."""
