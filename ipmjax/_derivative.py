@@ -21,9 +21,10 @@ from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, posi
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.accuracy import Scales, row_compliance
 from ipmjax._kkt.conjugate_gradients import conjugate_gradients
+from ipmjax._kkt.flat_directions import Face, solve_across
 from ipmjax._kkt.inertia import convexify
 from ipmjax._kkt.krylov import solve_exactly
-from ipmjax._kkt.matrices import ConstraintMatrix, Hessian, Jacobian
+from ipmjax._kkt.matrices import ConstraintMatrix, Factor, Hessian, Jacobian
 from ipmjax._kkt.system import Step, System
 from ipmjax._problems.linear_solver import batched_for
 from ipmjax._problems.problem import Point, Problem
@@ -223,8 +224,8 @@ def _anchor(problem: Problem, mu: Array | None, point: Point, scales: Scales) ->
     return Anchor(factors, x, dual, *clean, on | held, scales)
 
 
-def _natural_curvature(hessian: Hessian, jacobian: Jacobian, anchor: Anchor) -> Array:
-    """Each variable's own, or one that stands in for it.
+def _natural_curvature(hessian: Hessian, jacobian: Jacobian, anchor: Anchor) -> tuple[Array, Array]:
+    """Each variable's own, or one that stands in for it; and which variables have none.
 
     At a vertex the rows hold x, and it may have little curvature or none. Measured by that alone, the softest
     variable would dominate all its rows and make them look dependent. So their pull on it counts too.
@@ -235,7 +236,7 @@ def _natural_curvature(hessian: Hessian, jacobian: Jacobian, anchor: Anchor) -> 
     typical = positive_or(geometric_mean(jnp.where(counted, stiffness, 0)), positive_or(scale, 1))
     stiffness = jnp.where(counted, jnp.maximum(stiffness, _LEAST_STIFFNESS * typical), typical)
     pull = jacobian.magnitudes().apply_transposed(jnp.abs(anchor.dual))
-    return jnp.fmax(stiffness / sizes, _PULL_SHARE * pull) / sizes
+    return jnp.fmax(stiffness / sizes, _PULL_SHARE * pull) / sizes, ~counted
 
 
 def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> Step:
@@ -246,24 +247,31 @@ def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> 
     frames, a, b = problem.activity_of(anchor.on, anchor.on).cones.linearise(anchor.clean_slack, anchor.clean_dual)
 
     # Each variable's curvature and each row's compliance set the scale of its regularisation.
-    curvature = _natural_curvature(hessian, jacobian, anchor)
+    curvature, uncurved = _natural_curvature(hessian, jacobian, anchor)
     jacobian = jacobian.rotate(frames.rotate)
     compliance = positive_or(jacobian.squares().apply(1 / curvature), 1)
-    a = jnp.maximum(a, b / compliance * precision.LEAST_PAIR_RATIO(like))
+    least = b / compliance * precision.LEAST_PAIR_RATIO(like)
+    face, a = Face(uncurved, a > least, curvature), jnp.maximum(a, least)
     weights = b / a
     equality = jacobian.general.regularisation.derivative_equality(like)
     relative = jnp.where(rows.mask(rows.eq), equality, precision.DERIVATIVE_INEQUALITY(like))
     system = System(hessian, jacobian, jnp.zeros_like(like), weights, relative.astype(like.dtype) * compliance)
     give = precision.DERIVATIVE_DEPENDENT(like) * compliance  # for dependent equalities, and in the factor alone
-    factor = convexify(system, jnp.zeros((), like.dtype), precision.DERIVATIVE_SHIFT(like), give, curvature).factor
+
+    def factor(system: System) -> Factor:
+        return convexify(system, jnp.zeros((), like.dtype), precision.DERIVATIVE_SHIFT(like), give, curvature).factor
+
+    def solve(system: System, right: Step) -> Step:
+        return solve_exactly(
+            system, factor(system), right, Step(curvature**-0.5, (compliance + system.weights) ** -0.5)
+        )
 
     bottom = frames.rotate(right.dual)
-    units = Step(curvature**-0.5, (compliance + weights) ** -0.5)
     symmetric = Step(right.primal, -bottom if transposed else bottom / a)
     if hessian.is_stored:
-        step, converged = solve_exactly(system, factor, symmetric, units), jnp.array(True)
+        step, converged = solve_across(face, solve, system, symmetric), jnp.array(True)
     else:
-        step, converged = conjugate_gradients(system, factor, symmetric)
+        step, converged = conjugate_gradients(system, factor(system), symmetric)
     step = Step(step.primal, frames.restore(-step.dual / a if transposed else step.dual))
     # A failed solve's matrices may give NaN, which must not spread. A NaN that the user sent in must, and so
     # must an answer that was not found. A failed solve's right-hand side is 0.
