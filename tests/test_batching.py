@@ -157,6 +157,8 @@ def test_slow_members_of_a_large_batch_end_as_they_do_alone(chunks_setting, monk
     solve = jax.jit(jax.vmap(hs71)).lower(constants)
     narrow = "<4xi32>" if chunks_setting == "1" and fuses_loops() else "<8xi32>"
     assert any(narrow in line for line in solve.as_text().splitlines() if "stablehlo.while" in line)
+    if jax.__version_info__ >= (0, 12, 2):
+        assert ("xla_cpu_small_call" in solve.as_text()) == (chunks_setting == "1")
     batch, alone = solve.compile()(constants), jax.jit(hs71)
     assert batch.status[3] == batch.status[519] == ipmjax.Status.INFEASIBLE and batch.success.sum() == 518
     assert batch.steps[3] > batch.steps[batch.success].max()

@@ -13,6 +13,7 @@ from ipmjax._backend.jaxprs import SIMPLE
 from ipmjax._backend.kernels.plan import LARGEST_ARRAY, Loop, plan_kernels
 from ipmjax._backend.kernels.regroup import regrouped, together
 from ipmjax._backend.listing import Listing
+from ipmjax._backend.products import at_default_precision, with_quick_products
 from tests.helpers import close, squared
 from tests.test_batching import COUNT, FUNCTIONS, LONG
 
@@ -112,3 +113,21 @@ def test_a_regrouped_batch_has_the_answers_and_gradients_of_a_small_one(size, to
     solve = jax.jit(jax.vmap(gradient))
     for many, few in zip(solve(*data), solve(*(array[-3:] for array in data)), strict=True):
         close(many[-3:], few, tol)
+
+
+def powers(matrix, vector):
+    multiply = lambda vector: jnp.dot(matrix, vector, precision="highest")
+    return jax.lax.fori_loop(0, 3, lambda k, v: jax.lax.cond(k > 0, jax.jit(multiply), jnp.sin, v), vector)
+
+
+def test_products_lose_their_precision_setting_inside_loops_branches_and_calls(draw):
+    large, small = (jax.make_jaxpr(powers)(draw(n, n), draw(n)) for n in (20, 3))
+    assert "HIGHEST" in str(large) and "HIGHEST" not in str(at_default_precision(large))
+    assert at_default_precision(small) is small
+
+
+def test_only_the_cpu_gets_quick_products(draw):
+    quick, arguments = jax.jit(with_quick_products(powers)), (draw(20, 20), draw(20))
+    assert "HIGHEST" in jax.export.export(quick, platforms=["cuda"])(*arguments).mlir_module()
+    assert ("HIGHEST" in quick.lower(*arguments).as_text()) == (jax.__version_info__ < (0, 12, 2))
+    close(quick(*arguments), powers(*arguments), 1e-12)

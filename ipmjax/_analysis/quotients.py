@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ipmjax._backend.jaxprs import opened, variables
-from ipmjax._backend.unstable import is_jaxpr, is_literal, with_equations
+from ipmjax._backend.jaxprs import opened, variables, with_inner_programs
+from ipmjax._backend.unstable import is_literal, with_equations
 
 _STEEPEST_POWER = 32  # beyond this, even a number near 1 has powers far from 1
 _DIFFERENTIATED_INSIDE = {"jit", "closed_call", "remat2", "checkpoint", "scan", "while", "cond"}
@@ -36,25 +36,14 @@ def with_scaled_quotients(program: Any, moving: Sequence[bool]) -> Any:
 
 def _restated(equation: Any, reached: set[Any]) -> Any:
     if equation.primitive.name in _DIFFERENTIATED_INSIDE:
-        settings = {name: _inside(value) for name, value in equation.params.items()}
-        unchanged = all(settings[name] is value for name, value in equation.params.items())
-        return equation if unchanged else equation.replace(params=settings)
+        all_moving = lambda inner: with_scaled_quotients(inner, [True] * len(opened(inner).invars))
+        return with_inner_programs(equation, all_moving)
     scaled, divisor = _scaled_form(equation)
     if scaled is None or is_literal(divisor) or divisor not in reached or divisor.aval.dtype != jnp.float32:
         return equation
     with jax.disable_jit(False):
         (call,) = jax.make_jaxpr(scaled)(*(atom.aval for atom in equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars, source_info=equation.source_info)
-
-
-def _inside(setting: Any) -> Any:
-    """Every input of a loop, a branch or a call is taken to move."""
-    if is_jaxpr(setting):
-        return with_scaled_quotients(setting, [True] * len(opened(setting).invars))
-    if isinstance(setting, tuple) and any(map(is_jaxpr, setting)):
-        branches = tuple(map(_inside, setting))
-        return setting if all(new is old for new, old in zip(branches, setting, strict=True)) else branches
-    return setting
 
 
 def _scaled_form(equation: Any) -> tuple[Callable[..., Array] | None, Any]:

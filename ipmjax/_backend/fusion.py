@@ -28,7 +28,7 @@ def targets_cpu() -> bool:
 
 
 def fuses_loops() -> bool:
-    """From JAX 0.12, XLA compiles any loop with no library call as one function, which launches no kernels."""
+    """From JAX 0.12, XLA can compile a loop with no library call as one function, which launches no kernels."""
     return jax.__version_info__ >= (0, 12)
 
 
@@ -59,9 +59,15 @@ def in_one_kernel(function: Callable[[], T]) -> T:
 
     A loop over tiny arrays spends most of its time launching kernels, and JAX 0.10 must be asked to fuse one.
     """
-    if jax.__version_info__[:2] != (0, 10) or not targets_cpu():
-        return function()
+    return _hinted(function) if jax.__version_info__[:2] == (0, 10) and targets_cpu() else function()
 
+
+def with_long_loops_fused(function: Callable[[], T]) -> T:
+    """`function()`. From JAX 0.12.2, XLA fuses a long loop only if asked. With a library call it ignores the hint."""
+    return _hinted(function) if jax.__version_info__ >= (0, 12, 2) and targets_cpu() else function()
+
+
+def _hinted(function: Callable[[], T]) -> T:
     def ipmjax_kernel() -> T:
         return function()
 

@@ -1,13 +1,13 @@
 """Questions about a traced program. Each takes a jaxpr, open or closed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from ipmjax._backend import unstable
-from ipmjax._backend.unstable import is_array_type, is_literal
+from ipmjax._backend.unstable import is_array_type, is_jaxpr, is_literal
 
 # Operations that only rearrange the entries of their operands.
 MOVES = {"broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "slice", "concatenate", "stack",
@@ -57,6 +57,22 @@ def with_inner_equations(equation: Any) -> Iterator[Any]:
     yield equation
     for inner in unstable.inner_jaxprs(equation):
         yield from all_equations(inner)
+
+
+def with_inner_programs(equation: Any, restate: Callable[[Any], Any]) -> Any:
+    """With the jaxprs of its loops, branches and calls restated. It is `equation` itself if none has changed."""
+
+    def inside(setting: Any) -> Any:
+        if is_jaxpr(setting):
+            return restate(setting)
+        if type(setting) is tuple and any(map(is_jaxpr, setting)):
+            branches = tuple(map(inside, setting))
+            return setting if all(new is old for new, old in zip(branches, setting, strict=True)) else branches
+        return setting
+
+    settings = {name: inside(value) for name, value in equation.params.items()}
+    unchanged = all(settings[name] is value for name, value in equation.params.items())
+    return equation if unchanged else equation.replace(params=settings)
 
 
 def all_equations(program: Any) -> Iterator[Any]:

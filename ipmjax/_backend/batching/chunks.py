@@ -17,9 +17,10 @@ from ipmjax._backend.batching.deferred import deferred, stacked
 from ipmjax._backend.batching.flat import flattened
 from ipmjax._backend.batching.lanes import REGISTER, in_lanes, lane_count, lanes_allowed, or_plain_vmap
 from ipmjax._backend.control import scan, solver_settings
-from ipmjax._backend.fusion import fuses_loops, targets_cpu
+from ipmjax._backend.fusion import fuses_loops, targets_cpu, with_long_loops_fused
 from ipmjax._backend.jaxprs import all_equations, is_standard
 from ipmjax._backend.kernels.regroup import regrouped
+from ipmjax._backend.products import with_quick_products
 
 _CHUNK_ENTRIES = 8192
 _LARGEST_CHUNK = 128
@@ -37,7 +38,7 @@ def chunked(function: Callable[[Any, Any], Any], size: int, lanes: int | None = 
     Where it can, the rule puts them in so many `lanes` instead, by default as many as suit the function's arrays.
     """
     function = jax.jit(function)  # the rule calls it again, and then finds it traced
-    return _with_rule(function, function, size, lanes)
+    return _with_rule(with_quick_products(function), function, size, lanes)
 
 
 def _with_rule(
@@ -84,6 +85,7 @@ class _Batch:
         if self.plain and count >= REGISTER and lanes_allowed():
             with or_plain_vmap():
                 self.lanes = lane_count(self.program, lanes, self.large)
+        self.fuses = self.large if self.lanes else self.has_long_loop
         # The others are bare LAPACK calls and the like, which gain nothing and may be differentiated.
         self.regroups = many and (self.has_long_loop or self.lanes > 0)
 
@@ -125,6 +127,7 @@ class _Batch:
             size = min(self.lanes, -(-size // REGISTER) * REGISTER)
 
         @jax.jit  # so that it is traced once
+        @with_quick_products
         def solve_chunk(arguments: Any, first: Array) -> Any:
             cut = lambda leaf, axis: leaf if axis is None else lax.dynamic_slice_in_dim(leaf, first, size)
             members = jax.tree.map(cut, arguments, self.axes)
@@ -135,7 +138,9 @@ class _Batch:
 
         def store(results: Any, first: Array) -> tuple[Any, None]:
             put = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0)
-            return jax.tree.map(put, results, solve_chunk(arguments, first)), None
+            solve = functools.partial(solve_chunk, arguments, first)
+            chunk = with_long_loops_fused(solve) if self.fuses else solve()
+            return jax.tree.map(put, results, chunk), None
 
         # The last chunk overlaps the one before it, so nothing is padded and one shape is compiled.
         firsts = jnp.minimum(jnp.arange(chunks) * size, count - size)
