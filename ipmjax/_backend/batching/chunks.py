@@ -16,7 +16,7 @@ from ipmjax._backend.batching.compaction import LEAST_BATCH, compacting_vmap, is
 from ipmjax._backend.batching.deferred import deferred, stacked
 from ipmjax._backend.batching.flat import flattened
 from ipmjax._backend.batching.lanes import REGISTER, in_lanes, lane_count, lanes_allowed, or_plain_vmap
-from ipmjax._backend.control import scan, solver_settings
+from ipmjax._backend.control import repeat, solver_settings
 from ipmjax._backend.fusion import fuses_loops, targets_cpu, with_long_loops_fused
 from ipmjax._backend.jaxprs import all_equations, is_standard
 from ipmjax._backend.kernels.regroup import regrouped
@@ -136,17 +136,18 @@ class _Batch:
                     return regrouped(functools.partial(self._together, size=size))(members)
             return self._together(members, size)
 
-        def store(results: Any, first: Array) -> tuple[Any, None]:
+        def store(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            results, first = carry
             put = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0)
             solve = functools.partial(solve_chunk, arguments, first)
             chunk = with_long_loops_fused(solve) if self.fuses else solve()
-            return jax.tree.map(put, results, chunk), None
+            # The last chunk overlaps the one before it, so nothing is padded and one shape is compiled.
+            return jax.tree.map(put, results, chunk), jnp.minimum(first + size, count - size)
 
-        # The last chunk overlaps the one before it, so nothing is padded and one shape is compiled.
-        firsts = jnp.minimum(jnp.arange(chunks) * size, count - size)
-        shapes = jax.eval_shape(solve_chunk, arguments, firsts[0])
+        start = jnp.zeros((), int)
+        shapes = jax.eval_shape(solve_chunk, arguments, start)
         results = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), shapes)
-        return scan(store, results, firsts)[0]
+        return repeat(chunks, store, (results, start))[0]
 
     def _together(self, members: Any, size: int) -> Any:
         if self.lanes:
