@@ -137,6 +137,17 @@ def test_broken_lanes_fall_back_to_vmap(part, monkeypatch):
         close(roots(), np.sqrt(np.arange(140)))
 
 
+@pytest.mark.parametrize("large_batch", [False, True])
+def test_a_fused_loop_calls_no_library_for_a_shared_matrix(large_batch, draw):
+    def settle(matrix, x):
+        return jax.lax.while_loop(lambda x: jnp.max(jnp.abs(x)) > 0.1, lambda x: matrix @ x / 20, x)
+
+    matrix, starts = draw(20, 20), draw(4, 20)
+    batched = in_lanes(jax.make_jaxpr(settle)(matrix, starts[0]), [False, True], 4, large_batch)
+    assert ("dot_general" in str(jax.make_jaxpr(batched)(matrix, starts))) != (large_batch and fuses_loops())
+    close(batched(matrix, starts)[0], jax.vmap(settle, (None, 0))(matrix, starts), 1e-12)
+
+
 def test_a_solve_in_lanes_is_the_solve_alone():
     constants = hs71_constants(150)
     constants[[3, 149]] = [[np.nan, 40], [700, 40]]

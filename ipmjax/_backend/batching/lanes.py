@@ -101,8 +101,8 @@ def lane_map(function: Callable[..., Array], *arrays: Array) -> Array:
 
 
 class _Interpreter:
-    def __init__(self, size: int, serial: Iterator[int], large_batch: bool = False) -> None:
-        self.size, self.serial, self.large_batch = size, serial, large_batch
+    def __init__(self, size: int, serial: Iterator[int], large_batch: bool = False, fused: bool = False) -> None:
+        self.size, self.serial, self.large_batch, self.fused = size, serial, large_batch, fused
 
     def run(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
         listing = listing_of(program)
@@ -132,7 +132,7 @@ class _Interpreter:
         pending = frozenset([next(self.serial)]).union(*(value.pending for value in values))
         if name.startswith("reduce") or name == "dot_general":
             pending = frozenset()
-        return [Value(array, True, pending) for array in rules.apply(equation, values, self.size)]
+        return [Value(array, True, pending) for array in rules.apply(equation, values, self.size, self.fused)]
 
     def _while(self, equation: Any, values: list[Value]) -> list[Value]:
         """Runs until every member is done."""
@@ -140,7 +140,8 @@ class _Interpreter:
         end, fused = split + settings["body_nconsts"], self.large_batch and fuses_loops()
 
         def run(name: str, width: int, constants: Sequence[Value], carry: list[Array]) -> list[Value]:
-            return _Interpreter(width, self.serial).run(settings[name], [*constants, *map(Value, carry)])
+            inner = _Interpreter(width, self.serial, fused=fused or self.fused)
+            return inner.run(settings[name], [*constants, *map(Value, carry)])
 
         def going(width: int, constants: Sequence[Value], carry: list[Array]) -> Array:
             flags = run("cond_jaxpr", width, constants[:split], carry)[0].spread(width)

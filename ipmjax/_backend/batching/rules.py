@@ -39,7 +39,7 @@ class Value(NamedTuple):
         return lax.broadcast_in_dim(self.array, (*shape, size), (*range(len(own)), *[len(shape)] * self.batched))
 
 
-def apply(equation: Any, values: Sequence[Value], size: int) -> list[Array]:
+def apply(equation: Any, values: Sequence[Value], size: int, fused: bool = False) -> list[Array]:
     name, settings = equation.primitive.name, equation.params
     first, shape = values[0].array, equation.outvars[0].aval.shape
     rest_shared = not any(value.batched for value in values[1:])
@@ -75,7 +75,7 @@ def apply(equation: Any, values: Sequence[Value], size: int) -> list[Array]:
         numbers, updates = settings["dimension_numbers"], values[2].spread(size)
         numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, updates.ndim - 1))
         return bind(equation, values[0].spread(size), values[1].array, updates, dimension_numbers=numbers)
-    if name == "dot_general" and is_plain_product(equation) and _is_light_product(equation, values):
+    if name == "dot_general" and is_plain_product(equation) and _is_light_product(equation, values, fused):
         return [summed_product(equation, values, (size,))]
     axes = [-1 if value.batched else None for value in values]
     return jax.vmap(functools.partial(bind, equation), axes, -1)(*(value.array for value in values))
@@ -92,12 +92,15 @@ def is_plain_product(equation: Any) -> bool:
     return left == right == result in (np.float32, np.float64)
 
 
-def _is_light_product(equation: Any, values: Sequence[Value]) -> bool:
-    """Whether plain loops beat a library, which needs the batch first but gains from reading an entry many times."""
+def _is_light_product(equation: Any, values: Sequence[Value], fused: bool) -> bool:
+    """Whether plain loops beat a library, which needs the batch first but gains from reading an entry many times.
+
+    Its gain on a shared matrix does not repay what it costs a loop that would be `fused` without it.
+    """
     left, right, result = (atom.aval for atom in (*equation.invars, *equation.outvars))
     terms = terms_of(equation)
     work = terms * result.size
-    if all(value.batched for value in values):
+    if fused or all(value.batched for value in values):
         return terms <= SHORT_SUM or work <= max(left.size, right.size)
     return work <= _LIGHT_PRODUCT
 
