@@ -45,7 +45,7 @@ def exact_slope(w: np.ndarray) -> float:
 def peer() -> Callable[[Array, Array], Array]:
     w, weight, y = cvxpy.Variable(FEATURES), cvxpy.Parameter(nonneg=True), cvxpy.Parameter(SAMPLES)
     problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(X @ w - y) / (2 * SAMPLES) + weight * cvxpy.norm1(w)))
-    layer = CvxpyLayer(problem, parameters=[weight, y], variables=[w], solver_args={"eps": 1e-8})
+    layer = CvxpyLayer(problem, parameters=[weight, y], variables=[w], solver="DIFFCP", solver_args={"eps": 1e-8})
     return lambda *values: layer(*values)[0]
 
 
