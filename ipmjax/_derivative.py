@@ -253,8 +253,8 @@ def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> 
     least = b / compliance * precision.LEAST_PAIR_RATIO(like)
     face, a = Face(uncurved, a > least, curvature), jnp.maximum(a, least)
     weights = b / a
-    equality = jacobian.general.regularisation.derivative_equality(like)
-    relative = jnp.where(rows.mask(rows.eq), equality, precision.DERIVATIVE_INEQUALITY(like))
+    own = jacobian.general.regularisation
+    relative = jnp.where(rows.mask(rows.eq), own.derivative_equality(like), own.derivative_inequality(like))
     system = System(hessian, jacobian, jnp.zeros_like(like), weights, relative.astype(like.dtype) * compliance)
     give = precision.DERIVATIVE_DEPENDENT(like) * compliance  # for dependent equalities, and in the factor alone
 

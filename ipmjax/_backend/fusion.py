@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ipmjax._backend.unstable import with_hints
+from ipmjax._backend.widening import at_width_of
 
 T = TypeVar("T")
 
@@ -35,7 +36,8 @@ def fuses_loops() -> bool:
 def plain_reduce(name: str, array: Array, axes: tuple[int, ...]) -> Array:
     """One of `REDUCERS`, as a loop that XLA compiles itself."""
     start, combine = REDUCERS[name]
-    return lax.reduce(array, np.asarray(start, array.dtype), combine, axes)
+    with at_width_of(array):
+        return lax.reduce(array, np.asarray(start, array.dtype), combine, axes)
 
 
 def stored(array: Array) -> Array:

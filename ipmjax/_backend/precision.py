@@ -10,6 +10,10 @@ class ByPrecision(NamedTuple):
     float64: float
     float32: float
 
+    @staticmethod
+    def both(value: float) -> "ByPrecision":
+        return ByPrecision(value, value)
+
     def __call__(self, like: Array) -> float:
         return self.float64 if like.dtype == jnp.float64 else self.float32
 
@@ -56,26 +60,23 @@ SPARSE_NEWTON_ACCURACY = ByPrecision(1e-5, 1e-4)  # likewise, for a nonlinear st
 # The exact finish.
 SIGN_NOISE = ByPrecision(1e-8, 1e-4)  # a slack or multiplier this far below 0, beside its interior value, counts as 0
 FINISH_ACCURACY = ByPrecision(1e-10, 1e-5)  # relative, at which the refinement of a try stops
-FINISH_REGULARISATION = ByPrecision(1e-8, 3e-4)  # its own error and the factor's are equal, so each pass gains most
 
-# Regularisation of a row in a factor, relative to its natural weight. Less would swamp the Hessian's digits when
-# the row is eliminated; more would leave refinement too much to do.
-INEQUALITY_REGULARISATION = ByPrecision(1e-11, 3e-5)
+# Regularisation that does not depend on the KKT solver.
 LINK_REGULARISATION = ByPrecision(1e-5, 1e-3)  # of an equality's: a trajectory's links have no Schur complement
-CONVEX_REGULARISATION = ByPrecision(1e-11, 1e-5)
 MOST_REGULARISATION = ByPrecision(1e4, 1e2)  # the factor by which a convex solve may raise it
 ACTIVE_ROW_REGULARISATION = ByPrecision(1e-10, 1e-4)
-DERIVATIVE_INEQUALITY = ByPrecision(1e-9, 1e-4)  # the derivative refines by a Krylov method, which removes more
 DERIVATIVE_DEPENDENT = ByPrecision(1e-8, 1e-3)  # for dependent equalities, whose multipliers have no other bound
-
-# Regularisation of a variable, so that a singular matrix factors.
+DERIVATIVE_SHIFT = ByPrecision(1e-11, 1e-5)  # of a variable, so that a singular matrix factors
 WEAK_COST = ByPrecision(1e-9, 1e-4)  # beside the largest. Below it, the proximal term falls in proportion
-DERIVATIVE_SHIFT = ByPrecision(1e-11, 1e-5)
 LEAST_PAIR_RATIO = ByPrecision(1e-30, 1e-12)  # of a multiplier to its slack, so that a row's weight is finite
 
 
 class Regularisation(NamedTuple):
-    """The amounts that depend on how a KKT solver treats the equalities."""
+    """The amounts that depend on the KKT solver.
+
+    A row's is relative to its natural weight. Less would swamp the Hessian's digits when the row is eliminated; more
+    would leave refinement too much to do.
+    """
 
     exact_equalities: bool
     equality: ByPrecision
@@ -85,6 +86,10 @@ class Regularisation(NamedTuple):
     convex_jitter: float  # of each pivot in a convex step, times eps and its terms
     pivot: ByPrecision  # of a variable in any other factor
     jitter: ByPrecision  # of each pivot there, times eps and its terms
+    inequality: ByPrecision = ByPrecision(1e-11, 3e-5)
+    convex_inequality: ByPrecision = ByPrecision(1e-11, 1e-5)
+    derivative_inequality: ByPrecision = ByPrecision(1e-9, 1e-4)  # a Krylov method refines it, and removes more
+    finish: ByPrecision = ByPrecision(1e-8, 3e-4)  # its own error and the factor's are equal, so each pass gains most
 
 
 # A Schur complement makes the equalities exact, so they can take much, and they stiffen the variables first.
@@ -110,4 +115,17 @@ WITH_STATIC_PIVOTS = Regularisation(
     convex_jitter=0,
     pivot=ByPrecision(3e-8, 3e-5),
     jitter=ByPrecision(1, 1),
+)
+# float32 data in a float64 factor. The right-hand side is still rounded, and a flat direction or a dependent row
+# divides that error by its regularisation. Only a nonlinear step leaves the rounding of its equalities out.
+WITH_WIDENED_PIVOTS = WITH_STATIC_PIVOTS._replace(
+    equality=ByPrecision.both(1e-9),
+    convex_equality=ByPrecision.both(3e-6),
+    derivative_equality=ByPrecision.both(1e-8),
+    proximal=ByPrecision.both(1e-8),
+    pivot=ByPrecision.both(3e-7),
+    inequality=ByPrecision.both(1e-8),
+    convex_inequality=ByPrecision.both(1e-8),
+    derivative_inequality=ByPrecision.both(1e-8),
+    finish=ByPrecision.both(3e-6),
 )

@@ -118,7 +118,7 @@ class Scaled:
         """Each row is regularised just enough that eliminating it leaves the Hessian's digits intact."""
         rows, like, sizes = self.rows, weights, scales.variables
         own = jacobian.general.regularisation
-        relative = jnp.where(rows.mask(rows.eq), own.equality(like), precision.INEQUALITY_REGULARISATION(like))
+        relative = jnp.where(rows.mask(rows.eq), own.equality(like), own.inequality(like))
         magnitudes = jacobian.general.map(jnp.abs)
         stiffness = jnp.maximum(scales.objective, sizes * hessian.magnitudes().apply(sizes))  # of each variable
         lengths, stiffest = magnitudes.apply(sizes), largest(stiffness)

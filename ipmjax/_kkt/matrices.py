@@ -90,7 +90,9 @@ class Factor(Protocol):
 class ConstraintMatrix(Matrix):
     """The Jacobian of the rows that are not bounds. Its type picks the KKT solver."""
 
-    regularisation: ClassVar[Regularisation] = WITH_SCHUR_COMPLEMENT
+    @property
+    def regularisation(self) -> Regularisation:
+        return WITH_SCHUR_COMPLEMENT
 
     @abc.abstractmethod
     def apply_transposed(self, vector: Array) -> Array: ...

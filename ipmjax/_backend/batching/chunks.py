@@ -21,6 +21,7 @@ from ipmjax._backend.fusion import fuses_loops, targets_cpu, with_long_loops_fus
 from ipmjax._backend.jaxprs import all_equations, is_standard
 from ipmjax._backend.kernels.regroup import regrouped
 from ipmjax._backend.products import with_quick_products
+from ipmjax._backend.widening import is_widened
 
 _CHUNK_ENTRIES = 8192
 _LARGEST_CHUNK = 128
@@ -101,6 +102,7 @@ class _Batch:
     def _at_once(self, *arguments: Any) -> Any:
         """The accelerator's way."""
         flat = self.has_long_loop and self.lanes > 0 and jax.sharding.get_abstract_mesh().empty
+        flat = flat and not is_widened(self.program)  # its rewriting would round the float64 part
         if flat or (self.compact and is_standard(self.program)):
             with or_plain_vmap():
                 program = flattened(self.program) if flat else self.program

@@ -15,6 +15,7 @@ from ipmjax._backend.jaxprs import SIMPLE, all_equations, called_program, opened
 from ipmjax._backend.kernels.plan import LARGEST_ARRAY, Kernel, plan_kernels
 from ipmjax._backend.listing import Line, Listing
 from ipmjax._backend.unstable import bind, evaluate
+from ipmjax._backend.widening import at_width_of
 
 _SHORT_BODY = 40  # equations. XLA's own kernels for such a loop are as few
 _COMBINERS = {
@@ -45,8 +46,9 @@ def together(arrays: Sequence[Array]) -> Sequence[Array]:
         return [stored(arrays[0])]
     zeros = tuple(np.asarray(-0.0).astype(array.dtype) for array in arrays)  # x + -0 is x, even for x = -0
     padding = [(1, 0, 0), *[(0, 0, 0)] * arrays[0].ndim]
-    terms = tuple(lax.pad(lax.broadcast(array, (1,)), zero, padding) for array, zero in zip(arrays, zeros, strict=True))
-    return lax.reduce(terms, zeros, lambda left, right: tuple(map(jnp.add, left, right)), (0,))
+    with at_width_of(*arrays):
+        terms = tuple(lax.pad(lax.broadcast(a, (1,)), zero, padding) for a, zero in zip(arrays, zeros, strict=True))
+        return lax.reduce(terms, zeros, lambda left, right: tuple(map(jnp.add, left, right)), (0,))
 
 
 def _run(program: Any, invariant: Collection[int], *inputs: Array) -> list[Array]:
@@ -120,7 +122,8 @@ def _reduce_together(lines: list[Line], axes: tuple[int, ...], values: _Values) 
     reductions = [_reduction(line.equation, *values.read(line.inputs)) for line in lines] * (1 + (len(lines) == 1))
     terms, starts, combiners = zip(*reductions, strict=True)
     combine = lambda left, right: tuple(f(a, b) for f, a, b in zip(combiners, left, right, strict=True))
-    return lax.reduce(terms, starts, combine, axes)[: len(lines)]
+    with at_width_of(*terms):
+        return lax.reduce(terms, starts, combine, axes)[: len(lines)]
 
 
 def _reduction(equation: Any, terms: Array, start: Any = None) -> tuple[Array, Any, Callable[[Array, Array], Array]]:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ipmjax._backend.control import scan, while_loop
 from ipmjax._backend.indexing import add_at, set_at, take
+from ipmjax._backend.widening import product
 from ipmjax._kkt.sparse.plan import WIDTH, Plan, Tape
 
 T = TypeVar("T")
@@ -46,9 +47,9 @@ class LDL(NamedTuple):
         def backward(vector: Array, blocks: Array, panels: Array, rows: Array) -> Array:
             return add_at(vector, columns(panels), -jnp.sum(blocks * take(vector, rows)[..., None], axis=1))
 
-        half = jnp.einsum("pij,pi->pj", self.panel_inverses, _play(forward, vector, tape).reshape(-1, WIDTH))
+        half = product(self.panel_inverses.mT, _play(forward, vector, tape).reshape(-1, WIDTH))
         half /= self.pivots[plan.first_panel_slot :].reshape(-1, WIDTH)
-        return _play(backward, jnp.einsum("pij,pj->pi", self.panel_inverses, half).ravel(), tape, reverse=True)
+        return _play(backward, product(self.panel_inverses, half).ravel(), tape, reverse=True)
 
 
 def factor_ldl(plan: Plan, places: np.ndarray, entries: Array, signs: np.ndarray, jitter: Array) -> LDL:
@@ -72,7 +73,7 @@ def factor_ldl(plan: Plan, places: np.ndarray, entries: Array, signs: np.ndarray
     return LDL(
         pivots=pivots,
         single_multipliers=take(stored, single_places) / take(pivots, columns),
-        panel_multipliers=below @ take(inverses, panels).mT,
+        panel_multipliers=product(below, take(inverses, panels)),
         panel_inverses=inverses,
     )
 
@@ -101,7 +102,7 @@ def _factor_panels(plan: Plan, rows: Array, signs: np.ndarray, jitter: Array) ->
 
     def update(state: tuple[Array, Array], panels: Array, targets: Array, left: Array, right: Array) -> Any:
         rows, pivots = state
-        terms = take(rows, left) @ (take(rows, right) / take(pivots, panels)[:, None]).mT
+        terms = product(take(rows, left), take(rows, right) / take(pivots, panels)[:, None])
         nudge = jnp.where(left[..., None] == right[:, None], take(row_nudges, targets)[..., None], 0)
         return add_at(rows, targets, nudge * jnp.abs(terms) - terms), pivots
 

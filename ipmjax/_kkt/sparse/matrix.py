@@ -2,11 +2,13 @@
 
 No row is eliminated ahead of the order, so equalities are regularised like the other rows, and left to refinement.
 The matrix is that of a minimum exactly when it has one positive pivot for each variable.
+
+A fixed order loses about half the digits to that regularisation, so a float32 problem is factored in float64.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,7 +18,8 @@ import scipy.sparse
 from jax import Array
 
 from ipmjax._backend.indexing import add_at, set_at, sum_at, take
-from ipmjax._backend.precision import WITH_STATIC_PIVOTS, Regularisation
+from ipmjax._backend.precision import WITH_STATIC_PIVOTS, WITH_WIDENED_PIVOTS, Regularisation, eps
+from ipmjax._backend.widening import widened, widens
 from ipmjax._kkt.matrices import ConstraintMatrix, ExplicitHessian, Hessian
 from ipmjax._kkt.sparse.ldl import LDL, factor_ldl
 from ipmjax._kkt.sparse.pattern import Pattern, Patterns, runs
@@ -30,7 +33,9 @@ class Sparse(ConstraintMatrix, ExplicitHessian):
     entries: Array
     pattern: Pattern = eqx.field(static=True)
 
-    regularisation: ClassVar[Regularisation] = WITH_STATIC_PIVOTS
+    @property
+    def regularisation(self) -> Regularisation:
+        return WITH_WIDENED_PIVOTS if widens(self.entries) else WITH_STATIC_PIVOTS
 
     def _with(self, entries: Array) -> "Sparse":
         return Sparse(entries, self.pattern)
@@ -96,7 +101,7 @@ class Sparse(ConstraintMatrix, ExplicitHessian):
 
 
 class SparseFactor(eqx.Module):
-    ldl: LDL
+    ldl: LDL  # of `Split`s
     succeeded: Array
     dependent: Array  # none are told apart: regularisation bounds their multipliers
     patterns: Patterns = eqx.field(static=True)
@@ -121,14 +126,17 @@ def _factor(hessian: Sparse, jacobian: Sparse, weights: Array, jitter: Array, eq
     rows = np.concatenate([hessian.pattern.rows[lower], variables + jacobian.pattern.rows, own])
     columns = np.concatenate([hessian.pattern.columns[lower], jacobian.pattern.columns, own])
     entries = jnp.concatenate([take(hessian.entries, lower), jacobian.entries, -weights])
-    ldl = factor_ldl(plan, plan.places(rows, columns), entries, np.repeat([1, -1], [variables, count]), jitter)
-    succeeded = jnp.all(jnp.isfinite(ldl.pivots) & (ldl.pivots != 0)) & (jnp.sum(ldl.pivots < 0) == count)
+    places, signs = plan.places(rows, columns), np.repeat([1, -1], [variables, count])
+    factor = lambda wide, jitter: factor_ldl(plan, places, wide, signs, jitter * (eps(wide) / eps(entries)))
+    ldl = widened(factor, entries, entries, jitter)
+    pivots = ldl.pivots.rounded
+    succeeded = jnp.all(jnp.isfinite(pivots) & (pivots != 0)) & (jnp.sum(pivots < 0) == count)
     return SparseFactor(ldl, succeeded, jnp.zeros(equalities, bool), patterns)
 
 
 @jax.jit
 def _solve(factor: SparseFactor, right: Array) -> Array:
-    return factor.ldl.solve(plan_for(factor.patterns), right)
+    return widened(lambda ldl, right: ldl.solve(plan_for(factor.patterns), right), right, factor.ldl, right).rounded
 
 
 @functools.lru_cache(maxsize=16)

@@ -42,7 +42,7 @@ class Newton:
         # Beside one huge cost, the regularisation must not swamp the others.
         weakest = jnp.minimum(1, state.assessment.weakest_cost / precision.WEAK_COST(x))
         balance = (1 + largest(x)) / (1 + largest(dual)) / weakest
-        least = jnp.where(state.finishing, precision.FINISH_REGULARISATION(x), jnp.zeros_like(balance))
+        least = jnp.where(state.finishing, jacobian.general.regularisation.finish(x), jnp.zeros_like(balance))
         self.system, proximal = regularised(data, jacobian, self.scaling.weights, balance, state.regularisation, least)
         self.factor = factorise(self.system, proximal, state.boost)
         self.retry = worth_retrying(self.factor, RETRY_GROWTH * state.boost)

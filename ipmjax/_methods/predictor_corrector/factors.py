@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend import precision
 from ipmjax._backend.precision import eps, huge
 from ipmjax._iteration.equilibrated import Equilibrated
 from ipmjax._kkt.matrices import Factor, Jacobian
@@ -26,7 +25,7 @@ def regularised(
     """
     rows, like, own = data.rows, weights, jacobian.general.regularisation
     equality = own.convex_equality(like) * (1 if own.exact_equalities else factor)
-    relative = jnp.where(rows.mask(rows.eq), equality, factor * precision.CONVEX_REGULARISATION(like))
+    relative = jnp.where(rows.mask(rows.eq), equality, factor * own.convex_inequality(like))
     relative = jnp.maximum(jnp.where(rows.mask(rows.bounds), 0, relative), least).astype(like.dtype)
     system = data.system(jacobian, weights, jnp.maximum(relative * balance, 1 / huge(like)))
     return system, jnp.maximum(own.proximal(like), least) / balance
