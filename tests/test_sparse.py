@@ -126,6 +126,87 @@ def test_rows_that_float32_cannot_resolve_give_no_false_claim():
 
 
 @pytest.mark.slow
+def test_a_fine_grid_of_second_differences_is_solved_and_differentiated_in_float32():
+    n, peaks = 400, np.linspace(0.5, 2, 4)
+    shape = np.sin(5 * np.linspace(0, 1, n + 2)[1:-1]) ** 2
+    response = np.linalg.inv((2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)) * n**2)
+    heating = scipy.optimize.nnls(np.r_[response, 1e-5**0.5 * np.eye(n)], np.r_[shape, np.zeros(n)])[0]
+
+    def temperatures(peak):
+        sol = minimize(
+            lambda x: jnp.mean((x["T"] - peak * shape) ** 2) + 1e-5 * jnp.mean(x["u"] ** 2),
+            dict(T=jnp.zeros(n), u=jnp.zeros(n)),
+            eq=lambda x: jnp.diff(jnp.pad(x["T"], 1), 2) * n**2 + x["u"],
+            bounds=(dict(T=None, u=0), None),
+        )
+        return sol.x["T"], sol
+
+    with jax.enable_x64(False):
+        slopes, sol = jax.jit(jax.vmap(jax.jacfwd(temperatures, has_aux=True)))(peaks)
+    assert sol.success.all() and sol.steps.max() <= 20 and slopes.dtype == np.float32
+    for found in (slopes, sol.x["T"] / peaks[:, None]):  # the solution is in proportion to the peak
+        close(found, np.tile(response @ heating, (4, 1)), 2e-4)
+
+
+@pytest.mark.slow
+def test_small_errors_do_not_add_up_along_a_long_trajectory():
+    """Van der Pol's oscillator, written out by hand. The cost is checked on a rollout of the controls."""
+    stages, firsts = 2000, np.array([[0, 0.9], [0, 1], [0, 1.1]])
+    step = lambda speed, place, u: (speed + ((1 - place**2) * speed - place + u) / 400, place + speed / 400)
+    solve = lambda first: minimize(
+        lambda z: squared(z["states"]) + squared(z["u"]),
+        dict(states=jnp.zeros((2, stages + 1)), u=jnp.zeros(stages)),
+        eq=lambda z: [z["states"][:, 1:] - jnp.stack(step(*z["states"][:, :-1], z["u"])), z["states"][:, 0] - first],
+        bounds=(dict(states=None, u=-0.7), dict(states=None, u=0.7)),
+    )
+    with jax.enable_x64(False):
+        sol = jax.jit(jax.vmap(solve))(firsts)
+    assert sol.success.all() and sol.steps.max() <= 20
+    controls, states = np.asarray(sol.x["u"], float), [firsts.T]
+    for u in controls.T:
+        states.append(step(*states[-1], u))
+    close(sol.objective, np.sum(np.square(states), (0, 1)) + np.sum(controls**2, 1), 2e-5)
+
+
+@pytest.mark.slow
+def test_many_equalities_may_still_leave_no_interior(tol):
+    """A third of the sources are empty. Sinkhorn's iteration gives the plan."""
+    rng, n = np.random.default_rng(0), 70
+    cost, supply, demand = rng.uniform(size=(n, n)), rng.uniform(1, 3, n) * (np.arange(n) % 3 > 0), np.full(n, 1 / n)
+    supply, plan = supply / supply.sum(), np.exp(-cost / 0.2)
+    for _ in range(200):
+        plan *= (supply / np.maximum(plan.sum(1), 1e-300))[:, None]
+        plan *= demand / plan.sum(0)
+    sol = minimize(
+        lambda P: jnp.sum(cost * P + 0.2 * P * jnp.log(P)),
+        jnp.full((n, n), n**-2.0),
+        eq=lambda P: [P.sum(1) - supply, P.sum(0) - demand],
+        bounds=(0, None),
+    )
+    assert sol.success
+    close(sol.x / plan.max(), plan / plan.max(), tol)
+
+
+@pytest.mark.slow
+def test_rounding_in_the_bounds_excuses_no_step_uphill():
+    """A soap film over an obstacle. Newton's steps overshoot, and leave their rounding in the slacks."""
+    n, draws = 40, np.random.default_rng(0).uniform(0.9, 1.1, (8, 2))
+    grid = np.linspace(0, 1, n + 2)
+
+    def solve(p):
+        def area(inside):
+            film = (0.3 * jnp.outer(jnp.sin(6 * p[0] * grid), np.cos(3 * grid))).at[1:-1, 1:-1].set(inside)
+            slopes = n * jnp.diff(film, axis=0)[:, 1:], n * jnp.diff(film, axis=1)[1:]
+            return jnp.mean(jnp.sqrt(1 + slopes[0] ** 2 + slopes[1] ** 2))
+
+        obstacle = p[1] / 2 - 6 * np.add.outer(*[(grid[1:-1] - 0.5) ** 2] * 2)
+        return minimize(area, jnp.zeros((n, n)), bounds=(obstacle, None), lift=False, max_steps=60)
+
+    with jax.enable_x64(False):
+        assert jax.lax.map(solve, jnp.asarray(draws)).success.all()
+
+
+@pytest.mark.slow
 def test_both_solvers_agree_on_random_qps(tol):
     rng, n = np.random.default_rng(0), 30
     root, G, A = (scipy.sparse.random_array((m, n), density=0.1, rng=rng) for m in (n, 20, 8))

@@ -121,7 +121,9 @@ class LineSearch(Subproblem):
         merit_terms = jnp.abs(current.merit) + jnp.where(state.restoring, jnp.abs(pull) @ row_terms, objective_terms)
         # Once the rows hold, lowering their violation is worth only what their multipliers pay for it. An inexact step
         # also moves them within their allowance, and the price of that could make every such step look uphill.
-        feasible = jnp.all(jnp.abs(residual) <= state.allowance.rows) & ~state.restoring
+        # A bound's slack keeps the rounding error of a longer step before, and mending that is worth no step uphill.
+        allowed = jnp.where(self.elastic, 1, self.request.loose) * state.allowance.rows
+        feasible = jnp.all(jnp.abs(residual) <= allowed) & ~state.restoring
         current = current._replace(violation=jnp.where(feasible, 0, current.violation))
         moved = jnp.abs(residual)
         if not model.jacobian.general.regularisation.exact_equalities:

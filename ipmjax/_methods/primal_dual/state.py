@@ -21,6 +21,7 @@ from ipmjax._solution import Status
 
 _RELAXATION = 0.1  # of a row's allowance
 _WIDENING, _MOST_WIDENING = 1e-2, 1e5  # the first is a share of how many times mu exceeds its allowance
+_FEW_EQUALITIES = 128  # what the relaxation excuses in no more than these cannot add up to much
 _FIRST_CEILING = 10  # times the first violation. The line search lets in ten times this, as in equation (21)
 _WORTH_GUARDING = 64  # rows. On fewer, rare work costs less than the loop that would skip it, unless XLA fuses that
 
@@ -174,8 +175,20 @@ class Subproblem:
     def residual(self, state: State, values: Array, slack: Array) -> Array:
         """c(x) - s, less what the relaxation excuses. An equality beyond it still aims at exactly 0."""
         rows, residual, excused = self.rows, values - slack, self.relaxation(state)
-        residual = jnp.where(rows.mask(rows.eq) & (jnp.abs(residual) <= excused), 0, residual)
+        ignored = rows.mask(rows.eq) & (jnp.abs(residual) <= excused) & self._may_excuse_equalities(state, excused)
+        residual = jnp.where(ignored, 0, residual)
         return residual + rows.mask(rows.ineq) * jnp.clip(-residual, 0, excused)
+
+    def _may_excuse_equalities(self, state: State, excused: Array) -> Array | bool:
+        """Along a chain of equalities, the excused errors share a sign and add up. So they may not cost the objective
+        more than a set with no interior needs, which is the inequalities' room times their multipliers.
+        """
+        if self.rows.equalities <= _FEW_EQUALITIES:
+            return True
+        rows, values = self.rows, state.model.values
+        cost = state.dual @ jnp.where(rows.mask(rows.eq) & (jnp.abs(values) <= excused), values, 0)
+        needed = state.dual @ (state.slack + rows.mask(rows.ineq) * excused)
+        return jnp.abs(cost) <= 2 * needed + self.request.tol * state.allowance.scales.objective
 
     def violation(self, state: State) -> Array:
         """The residual, of which restoration lets the multipliers take up a part."""
