@@ -119,7 +119,7 @@ WITH_STATIC_PIVOTS = Regularisation(
 # float32 data in a float64 factor. The right-hand side is still rounded, and a flat direction or a dependent row
 # divides that error by its regularisation. Only a nonlinear step leaves the rounding of its equalities out.
 WITH_WIDENED_PIVOTS = WITH_STATIC_PIVOTS._replace(
-    equality=ByPrecision.both(1e-9),
+    equality=ByPrecision.both(3e-10),
     convex_equality=ByPrecision.both(3e-6),
     derivative_equality=ByPrecision.both(1e-8),
     proximal=ByPrecision.both(1e-8),
