@@ -64,6 +64,7 @@ class Anchor(NamedTuple):
     clean_slack: Array
     clean_dual: Array
     on: Array
+    doubtful: Array  # the inequalities of an exact solution that are not clearly active or inactive
     scales: Scales
 
 
@@ -213,7 +214,9 @@ def _anchor(problem: Problem, mu: Array | None, point: Point, scales: Scales) ->
     hessian, jacobian = _matrices(problem, x, dual, on, raw, factors)
 
     unit = positive_or(cones.pool(jnp.max, row_compliance(jacobian, hessian, jnp.where(free, gradient, 0), scales)), 1)
-    clean_slack, clean_dual = cones.settle(slack, unit * dual, jnp.array(True) if mu is None else mu == 0)
+    exact = jnp.array(True) if mu is None else mu == 0
+    clean_slack, clean_dual = cones.settle(slack, unit * dual, exact)
+    doubtful = exact & on & rows.mask(slice(rows.eq.stop, None)) & (clean_slack > 0) & (clean_dual > 0)
 
     # An equality is an active row, and so is the bound that holds a fixed variable.
     held = jnp.asarray(rows.mask(rows.eq))
@@ -221,7 +224,7 @@ def _anchor(problem: Problem, mu: Array | None, point: Point, scales: Scales) ->
         pushed_down = dual[rows.upper] > 0
         held |= rows.extend(jnp.zeros(rows.general, bool), ~free & ~pushed_down, ~free & pushed_down)
     clean = cones.keep(clean_slack, (~held).astype(x.dtype)), cones.keep(clean_dual / unit, held.astype(x.dtype))
-    return Anchor(factors, x, dual, *clean, on | held, scales)
+    return Anchor(factors, x, dual, *clean, on | held, doubtful, scales)
 
 
 def _natural_curvature(hessian: Hessian, jacobian: Jacobian, anchor: Anchor) -> tuple[Array, Array]:
@@ -251,7 +254,7 @@ def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> 
     jacobian = jacobian.rotate(frames.rotate)
     compliance = positive_or(jacobian.squares().apply(1 / curvature), 1)
     least = b / compliance * precision.LEAST_PAIR_RATIO(like)
-    face, a = Face(uncurved, a > least, curvature), jnp.maximum(a, least)
+    face, a = Face(uncurved, (a > least) & ~anchor.doubtful, curvature), jnp.maximum(a, least)
     weights = b / a
     own = jacobian.general.regularisation
     relative = jnp.where(rows.mask(rows.eq), own.derivative_equality(like), own.derivative_inequality(like))

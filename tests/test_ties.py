@@ -52,6 +52,28 @@ def test_a_near_tie_does_not_swamp_the_gradient_of_a_batch():
     close(gradient, np.zeros((200, 60)), 0.01)
 
 
+@pytest.mark.slow
+def test_near_ties_in_a_long_schedule_add_nothing_to_the_gradient():
+    """A battery trades for a year. Among so many hours, some limits are always left in doubt."""
+    hours, rng = 8760, np.random.default_rng(0)
+    prices = 50 + 20 * np.sin(np.arange(hours) * np.pi / 12) + 10 * rng.normal(size=(4, hours))
+
+    def mean_charge(prices, capacity):
+        sol = minimize(
+            lambda x: prices @ (x["buy"] - x["sell"]),
+            dict(buy=jnp.zeros(hours), sell=jnp.zeros(hours), charge=jnp.zeros(hours)),
+            eq=lambda x: jnp.diff(x["charge"], prepend=0) - 0.95 * x["buy"] + x["sell"] / 0.95,
+            bounds=(0, dict(buy=capacity / 4, sell=capacity / 4, charge=capacity)),
+        )
+        return sol.x["charge"].mean()
+
+    with jax.enable_x64(False):
+        solve = jax.jit(jax.value_and_grad(mean_charge, (0, 1)))
+        for charge, (by_price, by_capacity) in (solve(year, 1000.0) for year in prices):
+            close(by_price, np.zeros(hours), 1e-3)
+            close(by_capacity, charge / 1000, 1e-3)  # the whole schedule is in proportion to the capacity
+
+
 @pytest.mark.parametrize(
     ("mode", "method"),
     [(jax.jacrev, None), pytest.param(jax.jacfwd, PrimalDual(linear_solver="sparse"), marks=pytest.mark.slow)],

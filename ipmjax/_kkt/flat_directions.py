@@ -1,7 +1,8 @@
 """Solves a system that may be singular, since x can slide along a face that has no curvature.
 
 That is so at a tie in a linear program, and within the tolerance of one. No step balances a force along such a face,
-and a plain solve would divide it by a rounding error. Here it is left out, as by a pseudo-inverse.
+and a plain solve would divide it by a rounding error, or lean it on a row that is only nearly active. Here it is left
+out, as by a pseudo-inverse.
 """
 
 import enum
@@ -40,7 +41,7 @@ class _Passes(NamedTuple):
     step: Step
     right: Step  # of the next pass
     balancing: Array  # the multipliers that the projection found
-    unbalanced: Array
+    unbalanced: Array  # by all the rows, held or not
 
 
 def solve_across(face: Face, solve: Callable[[System, Step], Step], system: System, right: Step) -> Step:
@@ -53,7 +54,8 @@ def solve_across(face: Face, solve: Callable[[System, Step], Step], system: Syst
     on_face = lambda force: jnp.where(face.uncurved, force, 0)
     size = lambda force: largest(force / jnp.sqrt(face.metric))
     projecting = system._replace(
-        diagonal=jnp.where(face.uncurved, face.metric, huge(no_dual)), weights=jnp.where(face.held, 0, system.weights)
+        diagonal=jnp.where(face.uncurved, face.metric, huge(no_dual)),
+        weights=jnp.where(face.held, 0, jnp.maximum(system.weights, huge(no_dual))),
     )
 
     def advance(last: _Passes) -> _Passes:
@@ -70,7 +72,7 @@ def solve_across(face: Face, solve: Callable[[System, Step], Step], system: Syst
             step=select(projection, last.step, Step(found.primal, found.dual + last.balancing)),
             right=select(projection, remainder, Step(on_face(right.primal), no_dual)),
             balancing=dual * projection,
-            unbalanced=unbalanced,
+            unbalanced=size(on_face(right.primal + pull(found.dual))),
         )
 
     first = _Passes(jnp.int32(_Pass.PLAIN), right, right, no_dual, jnp.zeros((), no_dual.dtype))
