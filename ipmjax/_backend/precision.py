@@ -86,6 +86,7 @@ class Regularisation(NamedTuple):
     convex_jitter: float  # of each pivot in a convex step, times eps and its terms
     pivot: ByPrecision  # of a variable in any other factor
     jitter: ByPrecision  # of each pivot there, times eps and its terms
+    start_boost: float = 1e4  # of `proximal`, since the start's system has no barrier to make it definite
     inequality: ByPrecision = ByPrecision(1e-11, 3e-5)
     convex_inequality: ByPrecision = ByPrecision(1e-11, 1e-5)
     derivative_inequality: ByPrecision = ByPrecision(1e-9, 1e-4)  # a Krylov method refines it, and removes more
@@ -117,12 +118,12 @@ WITH_STATIC_PIVOTS = Regularisation(
     jitter=ByPrecision(1, 1),
 )
 # float32 data in a float64 factor. The right-hand side is still rounded, and a flat direction or a dependent row
-# divides that error by its regularisation. Only a nonlinear step leaves the rounding of its equalities out.
+# divides that error by its regularisation. So `convex_equality` stays: with less, degenerate LPs end short.
 WITH_WIDENED_PIVOTS = WITH_STATIC_PIVOTS._replace(
     equality=ByPrecision.both(3e-10),
-    convex_equality=ByPrecision.both(3e-6),
     derivative_equality=ByPrecision.both(1e-8),
     proximal=ByPrecision.both(1e-8),
+    start_boost=3e7,  # the same term as without widening. With less, a membrane over an obstacle takes 24 steps, not 14
     pivot=ByPrecision.both(3e-7),
     inequality=ByPrecision.both(1e-8),
     convex_inequality=ByPrecision.both(1e-8),

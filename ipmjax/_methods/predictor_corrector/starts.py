@@ -15,7 +15,6 @@ from ipmjax._methods.predictor_corrector.factors import RETRY_GROWTH, factorise,
 from ipmjax._problems.problem import Point
 
 _FAR_ROW = 1e3  # a row that is further away than this does not pull the start towards itself
-_START_BOOST = 1e4  # of the proximal term, since the start's system has no barrier to make it definite
 _LEAST_MARGIN, _OVERSHOOT = 0.2, 1.25  # of the move into the cones
 _SPLITTING_LEVEL = 1e-4  # of mu. If the guess is wrong, interior steps need this much room to mend it
 
@@ -54,7 +53,7 @@ def _cold_start(data: Equilibrated, wanted: Array) -> Point:
         going, boost, _ = last
         # The weights depend on the loop, or XLA would form the matrix before it, wanted or not.
         system, proximal = regularised(data, data.jacobian, jnp.where(going, cones.keep(distance**2), 1), balance=one)
-        factor = factorise(system, _START_BOOST * proximal, boost)
+        factor = factorise(system, data.jacobian.general.regularisation.start_boost * proximal, boost)
         again = worth_retrying(factor, RETRY_GROWTH * boost) & data.finite & data.convex
         return again, RETRY_GROWTH * boost, system.estimate(factor, Step(-data.q, -data.h))
 
