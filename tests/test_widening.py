@@ -78,6 +78,22 @@ def test_a_sparse_problem_is_solved_without_float64(without_float64):
     close(lowered.compile()(1.0), np.tile(target.reshape(-1, 2).mean(1).repeat(2), (2, 1)), 1e-4)
 
 
+@pytest.mark.slow
+def test_rounding_does_not_carry_x_along_a_flat_direction(draw):
+    """Heights are fitted to their differences, so a constant can be added to all."""
+    rng, n = np.random.default_rng(0), 300
+    first = rng.integers(n, size=2 * n)
+    across = lambda x: x[first] - x[(first + 1 + np.arange(2 * n) % 5) % n]
+    solve = lambda rises: minimize(
+        lambda z: z["error"].sum(),
+        dict(height=jnp.zeros(n), error=jnp.ones(2 * n)),
+        ineq=lambda z: [z["error"] + sign * (across(z["height"]) - rises) for sign in (1, -1)],
+        method=PredictorCorrector(linear_solver="sparse"),
+    )
+    sol = jax.lax.map(solve, draw(8, 2 * n))
+    assert sol.success.all() and np.abs(sol.x["height"].mean(1)).max() < 3
+
+
 @pytest.mark.parametrize("accelerator", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_large_sparse_batch_needs_no_fallback(accelerator, draw, monkeypatch):
     monkeypatch.setenv("IPMJAX_CHUNKS", "0" if accelerator else "1")

@@ -44,7 +44,7 @@ DIVERGED_AND_STALLED = ByPrecision(1e11, 1e6)  # along a curve, rounding ends th
 FARTHEST_ROW = ByPrecision(1e60, 3e13)  # a bound with more room than this is left out, and so is a convex row
 RUNAWAY_DUAL = ByPrecision(1e10, 1e6)  # times the gradient
 
-# A dense step that is quicker than this is not worth looking for sparsity. The dense solver loses fewer digits.
+# A dense step that is quicker than this is not worth looking for sparsity. On a TPU it also loses fewer digits.
 WORTH_SPARSE_NANOSECONDS = ByPrecision(1e6, 1e7)
 
 # Steps.
@@ -118,12 +118,13 @@ WITH_STATIC_PIVOTS = Regularisation(
     jitter=ByPrecision(1, 1),
 )
 # float32 data in a float64 factor. The right-hand side is still rounded, and a flat direction or a dependent row
-# divides that error by its regularisation. So `convex_equality` stays: with less, degenerate LPs end short.
+# divides that error by its regularisation. So `convex_equality` stays, and `proximal` falls only to that of a dense
+# factor: with less, degenerate LPs end short and free variables drift.
 WITH_WIDENED_PIVOTS = WITH_STATIC_PIVOTS._replace(
     equality=ByPrecision.both(3e-10),
     derivative_equality=ByPrecision.both(1e-8),
-    proximal=ByPrecision.both(1e-8),
-    start_boost=3e7,  # the same term as without widening. With less, a membrane over an obstacle takes 24 steps, not 14
+    proximal=ByPrecision.both(1e-6),
+    start_boost=3e5,  # the same term as without widening. With less, a membrane over an obstacle takes 24 steps, not 14
     pivot=ByPrecision.both(3e-7),
     inequality=ByPrecision.both(1e-8),
     convex_inequality=ByPrecision.both(1e-8),
