@@ -10,7 +10,9 @@ import scipy.sparse
 
 from ipmjax import PredictorCorrector, PrimalDual, minimize, solve_qp
 from ipmjax._backend import widening
+from ipmjax._backend.batching.compaction import interpret
 from ipmjax._backend.batching.lanes import in_lanes
+from ipmjax._backend.batching.straight import apply_straight
 from ipmjax._backend.kernels.regroup import regrouped
 from ipmjax._backend.widening import is_widened, product, widened
 from tests.helpers import close, squared
@@ -50,6 +52,16 @@ def test_the_digits_survive_storage_and_batching(batching, draw):
     found = jax.jit(BATCHINGS[batching])(batch)
     assert found.dtype == np.float32
     close(found / np.sum(np.square(batch), 1), np.full(8, 2))
+
+
+def test_the_flat_loop_keeps_the_rounding_that_a_remainder_is_taken_from(draw):
+    """It runs widened programs in 64-bit mode. A CPU keeps a pair of conversions, so its result cannot show this."""
+    small = 1e-5 * draw(40)
+    with jax.enable_x64(True):
+        program = jax.make_jaxpr(squares_beside_one)(small)
+        straight = jax.jit(lambda small: interpret(program, [small], apply_straight)[0]).lower(small).compile()
+        assert "reduce-precision" in straight.as_text()
+        close(straight(small) / np.sum(np.square(small)), 2)
 
 
 def test_only_float32_is_widened():

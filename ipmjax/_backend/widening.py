@@ -63,5 +63,5 @@ def _joined(part: Array | Split) -> Array:
 
 
 def _split(array: Array) -> Split:
-    rounded = lax.optimization_barrier(array.astype(jnp.float32))  # or XLA may cancel the two conversions
-    return Split(rounded, (array - rounded.astype(array.dtype)).astype(jnp.float32))
+    rounded = lax.reduce_precision(array, exponent_bits=8, mantissa_bits=23)  # XLA may cancel a pair of conversions
+    return Split(rounded.astype(jnp.float32), (array - rounded).astype(jnp.float32))
