@@ -24,8 +24,11 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 
 # Add INPLACE=--inplace to store the new outputs in the notebooks.
-notebooks: $(VENV)/.notebooks
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout=400 $(INPLACE) notebooks/*.ipynb
+NOTEBOOKS := $(wildcard notebooks/*.ipynb)
+.PHONY: $(NOTEBOOKS)
+notebooks: $(NOTEBOOKS)
+$(NOTEBOOKS): $(VENV)/.notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout=400 $(INPLACE) $@
 
 # The site, in build/site.
 docs: $(VENV)/.docs

@@ -1,5 +1,6 @@
 import gc
 import os
+import time
 from importlib.metadata import version
 
 # Nearly all of the suite's time is compilation, so XLA is asked to optimise little.
@@ -23,6 +24,15 @@ import pytest  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering need not copy a traceback for each operation
 jax.config.update("jax_num_cpu_devices", 4)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--deadline", type=float, default=np.inf, help="a Unix time, after which no test is started")
+
+
+def pytest_runtest_setup(item):
+    if time.time() > item.config.getoption("--deadline"):
+        pytest.skip("not started before --deadline")
 
 
 @pytest.fixture(autouse=True, scope="module")
