@@ -174,6 +174,13 @@ def test_units_come_from_the_start_the_curvature_the_rows_or_the_bounds():
     assert (ratios > 0.2).all() and (ratios < 5).all()
 
 
+def test_an_equality_that_is_flat_by_chance_gives_no_tiny_unit():
+    eq = lambda x: x[1:] - (x[0] - np.array([0, 4.999, 5])) ** 2
+    problem, x = state_problem(lambda x: x[1:].sum(), [5.0, 0, 0, 0], (), None, eq, None, None, None)[:2]
+    ratios = jax.jit(units_at)(problem, x)[2:] / 25  # their values once x[0] has moved by its size
+    assert (ratios > 0.2).all() and (ratios < 5).all()
+
+
 def test_the_weakest_variable_sets_the_objectives_scale():
     x, gradient = jnp.array([2.0, 1e-12, 1]), jnp.array([0.5, 1e9, 1e6])
     sizes, scale = local_scales(x, gradient, gradient, jnp.zeros(3))

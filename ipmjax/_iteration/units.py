@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ipmjax._backend.control import repeat, scan
+from ipmjax._backend.jacobians import directional
 from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
 from ipmjax._backend.precision import eps
 from ipmjax._cones.product import Cones
@@ -43,6 +44,7 @@ class Evidence(NamedTuple):
     curvature: Array  # the objective's, for each variable
     row_curvature: Array  # the same for the sum of the rows, each over its value
     by_curvature: Array  # how far each variable must go for the objective's second derivatives to cancel its value
+    bends: Array  # each equality's second-order term as the variables move by about their start
     singular: Array  # for each variable: the functions are defined, but a derivative is not finite
 
 
@@ -53,7 +55,7 @@ def variable_units(problem: Problem, evidence: Evidence, extras: Extras | None =
     its rows could not tell on which side of the corner x is.
     """
     finite = jax.tree.map(finite_or_zero, evidence[:-1])
-    x, objective, values, gradient, jacobian, curvature, row_curvature, by_curvature = finite
+    x, objective, values, gradient, jacobian, curvature, row_curvature, by_curvature, bends = finite
     rows, (lower, upper) = problem.rows, problem.box(x)
     values = jnp.where(jnp.abs(values) < 0.99 * INFINITY, values, 0)
     magnitudes = jacobian.map(jnp.abs)
@@ -78,7 +80,7 @@ def variable_units(problem: Problem, evidence: Evidence, extras: Extras | None =
 
     def improve(sizes: Array) -> Array:
         typical_term = magnitudes.apply(sizes) / jnp.maximum(1, pattern.apply(jnp.sign(sizes)))
-        changes = jnp.abs(values) + typical_term
+        changes = jnp.maximum(jnp.abs(values) + typical_term, bends)
         if extras is not None:  # a norm's variable is alone in its row of the cone
             changes = cones.pool(jnp.max, changes)
         by_rows = jnp.maximum(positive_or(distance(changes), jnp.inf), least_room)
@@ -91,7 +93,7 @@ def variable_units(problem: Problem, evidence: Evidence, extras: Extras | None =
 
     sizes = repeat(_PASSES, improve, jnp.minimum(start, width))
     # A slight price on a slack variable suggests a size at which its rows could not see the other variables.
-    demanded = _most_demanded(sizes, jnp.abs(values), magnitudes, pattern, cones)
+    demanded = _most_demanded(sizes, jnp.maximum(jnp.abs(values), bends), magnitudes, pattern, cones)
     most = jnp.maximum(_LEEWAY * demanded, jnp.maximum(start, _SHARE_OF_BOX * real_width))
     capped = jnp.where((curvature + row_curvature == 0) & (demanded > 0), jnp.minimum(sizes, most), sizes)
     sizes = jnp.minimum(sizes, problem.share_sizes(capped))
@@ -149,8 +151,21 @@ def evidence_at(problem: Problem, start: Array) -> Evidence:
     curvatures, distances, diagonals = scan(curvature, None, jnp.arange(2, dtype=x.dtype))[1]
     defined = jnp.isfinite(objective) & ~jnp.any(jnp.isnan(values))
     singular = defined & ~jnp.isfinite(0 * gradient + 0 * diagonals[0] + 0 * diagonals[1])
-    jacobian = problem.jacobian(x)
-    return Evidence(x, objective, values, gradient, jacobian, curvatures[0], curvatures[1], distances[0], singular)
+    jacobian, bends = problem.jacobian(x), _bends(problem, x, values)
+    return Evidence(
+        x, objective, values, gradient, jacobian, curvatures[0], curvatures[1], distances[0], bends, singular
+    )
+
+
+def _bends(problem: Problem, x: Array, values: Array) -> Array:
+    """An equality such as t = r(w)^2 has neither value nor slope where r happens to be near 0. By those alone t would
+    get a tiny size, and the row a first multiplier out of all proportion.
+    """
+    rows, move = problem.rows, irregular(x) * jnp.where(jnp.less(*problem.box(x)), x, 0)
+    if not rows.equalities or problem.degrees[1] <= 1:
+        return jnp.zeros_like(values)
+    second = directional(lambda x: directional(problem.evaluate, x, move)[1], x, move)
+    return jnp.where(rows.mask(rows.eq)[: rows.general], jnp.abs(second) / 2, 0)
 
 
 def _distance_by_curvature(x: Array, value: Array, slope: Array, magnitudes: Hessian) -> Array:
