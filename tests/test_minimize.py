@@ -236,6 +236,24 @@ def test_a_linear_objective_does_not_throw_x_off_curved_equalities(tol):
     close(sol.x[:2], scipy.optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t), t, y)[0], 10 * tol)
 
 
+@pytest.mark.slow
+def test_a_long_chain_is_hung_from_a_start_that_misses_its_end():
+    """The first step, with no multipliers, would stretch the last links. The answer is near a catenary."""
+    n, lengths, ends = 1000, np.array([1.4, 1.12]), np.array([1, 0.1])
+    t = np.linspace(0, 1, n + 1)
+    solve = lambda length, sag: minimize(
+        lambda z: z[:, 1].mean(),
+        jnp.stack([t, -sag * t * (1 - t)], 1),
+        eq=lambda z: [jnp.sum(jnp.diff(z, axis=0) ** 2, 1) - (length / n) ** 2, z[0], z[-1] - ends],
+    )
+    sol = jax.lax.map(lambda pair: solve(*pair), (lengths, np.array([1.5, 1.0])))
+    assert sol.success.all() and sol.steps.max() <= 8
+    for length, (x, y) in zip(lengths, sol.x.mT, strict=True):
+        a = scipy.optimize.brentq(lambda a, span: 2 * a * np.sinh(0.5 / a) - span, 0.1, 9, (length**2 - 0.01) ** 0.5)
+        lowest = 0.5 - a * np.arctanh(0.1 / length)
+        close(y, a * (np.cosh((x - lowest) / a) - np.cosh(lowest / a)), 1e-5)
+
+
 def test_a_multiplier_that_stays_zero_does_not_hold_x_back():
     sol = minimize(lambda x: -x[0], [1.0, 1.0], eq=lambda x: x[1] ** 2 - 1)
     assert sol.status == Status.UNBOUNDED and sol.steps <= 20

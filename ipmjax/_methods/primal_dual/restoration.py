@@ -17,6 +17,7 @@ SHORT_STEP, _MOST_SHORT_STEPS = 0.01, 15  # against a boundary that the linearis
 _FAR_OUT = 1e4  # times the first size of x
 _UNRESOLVED_SHARE = 0.01  # of restoration's objective
 _FIRST_MU = 0.01  # times the largest violation
+_MOST_KEPT_SHIFT = 1e-2  # a larger one answered to the old multipliers, and would take dozens of steps to decay
 # Restoration ignores the objective. If it has lost much of it, the solve would jam under its old, low barrier.
 _MU_PER_LOSS, _MOST_MU = 1e-4, 0.1
 
@@ -101,6 +102,7 @@ def _switched(subproblem: Subproblem, state: State) -> State:
             main_mu=main_mu,
             entry_objective=model.objective,
         ),
+        last_shift=jnp.minimum(state.last_shift, _MOST_KEPT_SHIFT),
         probing=jnp.array(False),
         setbacks=state.setbacks._replace(idle_steps=jnp.int32(0), short_steps=jnp.int32(0)),
         best_error=jnp.full_like(mu, jnp.inf),

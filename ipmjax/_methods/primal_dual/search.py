@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._backend import precision
 from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
@@ -17,8 +18,7 @@ _CEILING = 10  # times the violation that last needed restoration. Not letting t
 _CEILING_GROWTH = 0.1  # times what the rows' terms have grown by. Under a fixed ceiling, x crawls along a growing curve
 _NEGLIGIBLE_STEP, _MOST_NEGLIGIBLE_STEP = 1000, 1e-4  # in the variables' sizes. The first is times tol
 _MOST_NOISE = 1e-3  # a share of the objective's first and latest values
-_BLIND_STEP, _NUDGE = 100, 1e-2  # in the variables' sizes: how long such a step is, and how much of it x takes
-_LARGEST_ESTIMATE = 1e3  # lambda_max of section 3.6. A larger one may only start restoration again
+_BLIND_STEP, _NUDGE = 100, 1e-2  # in the variables' sizes: a very long step, and how far a blind one moves x
 _DUAL_BAND = 1e10  # kappa_Sigma of equation (16)
 
 
@@ -30,14 +30,16 @@ class LineSearch(Subproblem):
 
     def search(self, state: State, newton: Newton, direction: Direction, limits: StepLimits) -> Trial:
         test = self._filter_test(state, direction, newton.hessian)
-        blind, nudge = self._is_blind(state, direction, test), _NUDGE / state.length_of(direction.x)
-        first = jnp.where(blind, jnp.minimum(limits.primal, nudge), limits.primal)
+        blind, nudge = self._is_blind(state, direction), _NUDGE / state.length_of(direction.x)
+        thrown = blind & _throws_far(state, direction, test)
+        first = jnp.where(thrown, jnp.minimum(limits.primal, nudge), limits.primal)
         length, accepted = self._backtrack(state, direction, test, first)
-        length = jnp.where(accepted, length, 0)
+        only_estimates = thrown | (blind & (length < limits.primal / 2))
+        length = jnp.where(accepted, jnp.where(only_estimates, jnp.minimum(length, nudge), length), 0)
         x, slack = self.advance(state, direction, length)
         model = self.scaled.model(x)
         slack = self._reset_slack(state, slack, model.values, cut_short=length < limits.primal)
-        dual_length = self.cones.keep(limits.dual, jnp.where(blind, 1, length))
+        dual_length = self.cones.keep(limits.dual, jnp.where(only_estimates, 1, length))
         dual = self._safeguard(state.dual + dual_length * direction.dual, slack, state.mu)
         slack, dual = self.cones.off_boundary(slack), self.cones.dual.off_boundary(dual)
         augment = ~state.restoring & ~test.needs_descent(length)  # A-7
@@ -50,19 +52,15 @@ class LineSearch(Subproblem):
             test.slope,
         )
 
-    def _is_blind(self, state: State, direction: Direction, test: FilterTest) -> Array:
-        """While the equalities' multipliers are 0, their curvature is missing from the Hessian. If the objective then
-        throws x very far, the step is of use only for its multipliers, which are those of least squares (section 3.6).
-
-        Nearly dependent rows make a long step too, but their multipliers are huge and pay for all of its slope.
+    def _is_blind(self, state: State, direction: Direction) -> Array:
+        """While the equalities' multipliers are 0, their curvature is missing from the Hessian. A step that is then
+        cut very short is of use only for its multipliers, which are those of least squares (section 3.6).
         """
         if not self.rows.equalities or self.scaled.problem.degrees[1] <= 1:
             return jnp.array(False)
-        eq, ordinary = self.rows.eq, ~state.restoring & ~state.probing
-        estimate = largest(direction.dual[eq])
-        unset = (largest(state.dual[eq]) < eps(estimate) * estimate) & (estimate <= _LARGEST_ESTIMATE)
-        paid = jnp.abs(direction.dual) @ jnp.abs(state.model.values - state.slack)
-        return ordinary & unset & (state.length_of(direction.x) > _BLIND_STEP) & (-test.slope > paid)
+        estimate = largest(direction.dual[self.rows.eq])
+        unset = largest(state.dual[self.rows.eq]) < eps(estimate) * estimate
+        return unset & (estimate <= precision.LARGEST_ESTIMATE(estimate)) & ~state.restoring & ~state.probing
 
     def _backtrack(self, state: State, direction: Direction, test: FilterTest, first: Array) -> tuple[Array, Array]:
         """The filter judges the main problem. Restoration and a step off a saddle must simply lower their merit."""
@@ -164,6 +162,15 @@ class LineSearch(Subproblem):
         """Keeps each linear row's multiplier within a wide band round mu / s."""
         central = mu / jnp.where(self.linear, slack, 1)
         return jnp.where(self.linear, jnp.clip(dual, central / _DUAL_BAND, central * _DUAL_BAND), dual)
+
+
+def _throws_far(state: State, direction: Direction, test: FilterTest) -> Array:
+    """The objective makes the step very long, and the filter might take a wild part of it.
+
+    Nearly dependent rows make a long step too, but their multipliers are huge and pay for all of its slope.
+    """
+    paid = jnp.abs(direction.dual) @ jnp.abs(state.model.values - state.slack)
+    return (state.length_of(direction.x) > _BLIND_STEP) & (-test.slope > paid)
 
 
 def _row_terms(model: Model) -> Array:
