@@ -50,7 +50,7 @@ WORTH_SPARSE_NANOSECONDS = ByPrecision(1e6, 1e7)
 # Steps.
 NEAREST_FRACTION = ByPrecision(1 - 1e-8, 0.999)  # of the way to the boundary. What remains keeps half its digits
 CONVEX_NEAREST_FRACTION = ByPrecision(0.9999, 0.999)  # the same where the step is not refined
-LARGEST_ESTIMATE = ByPrecision(1e6, 1e5)  # of a first multiplier. A larger one may only start restoration again
+MOST_ESTIMATE = ByPrecision(1e6, 1e5)  # of a first multiplier. A larger one may only start restoration again
 NEWTON_ACCURACY = ByPrecision(1e-9, 1e-4)  # relative, at which refinement stops
 JAMMED_ACCURACY = ByPrecision(1e-9, 1e-9)  # the same after a very short step: in float32, for as long as it pays
 KRYLOV_ACCURACY = ByPrecision(1e-8, 1e-5)  # the same, for a derivative that has only Hessian-vector products

@@ -30,16 +30,16 @@ class LineSearch(Subproblem):
 
     def search(self, state: State, newton: Newton, direction: Direction, limits: StepLimits) -> Trial:
         test = self._filter_test(state, direction, newton.hessian)
-        blind, nudge = self._is_blind(state, direction), _NUDGE / state.length_of(direction.x)
-        thrown = blind & _throws_far(state, direction, test)
-        first = jnp.where(thrown, jnp.minimum(limits.primal, nudge), limits.primal)
+        blind_below = self._blind_length(state, direction, test, limits)
+        nudge = _NUDGE / state.length_of(direction.x)
+        first = jnp.where(limits.primal < blind_below, jnp.minimum(limits.primal, nudge), limits.primal)
         length, accepted = self._backtrack(state, direction, test, first)
-        only_estimates = thrown | (blind & (length < limits.primal / 2))
-        length = jnp.where(accepted, jnp.where(only_estimates, jnp.minimum(length, nudge), length), 0)
+        blind = jnp.abs(length) < blind_below
+        length = jnp.where(accepted, jnp.where(blind, jnp.minimum(length, nudge), length), 0)
         x, slack = self.advance(state, direction, length)
         model = self.scaled.model(x)
         slack = self._reset_slack(state, slack, model.values, cut_short=length < limits.primal)
-        dual_length = self.cones.keep(limits.dual, jnp.where(only_estimates, 1, length))
+        dual_length = self.cones.keep(limits.dual, jnp.where(blind, 1, length))
         dual = self._safeguard(state.dual + dual_length * direction.dual, slack, state.mu)
         slack, dual = self.cones.off_boundary(slack), self.cones.dual.off_boundary(dual)
         augment = ~state.restoring & ~test.needs_descent(length)  # A-7
@@ -52,15 +52,21 @@ class LineSearch(Subproblem):
             test.slope,
         )
 
-    def _is_blind(self, state: State, direction: Direction) -> Array:
-        """While the equalities' multipliers are 0, their curvature is missing from the Hessian. A step that is then
-        cut very short is of use only for its multipliers, which are those of least squares (section 3.6).
+    def _blind_length(self, state: State, direction: Direction, test: FilterTest, limits: StepLimits) -> Array | float:
+        """A step below this length is of use only for its multipliers, which are those of least squares (section 3.6).
+
+        While the equalities' multipliers are 0, their curvature is missing from the Hessian. That shows when the step
+        must be cut short, or when the objective throws x so far that no part of the step is to be trusted. Nearly
+        dependent rows make a long step too, but their multipliers are huge and pay for all of its slope.
         """
         if not self.rows.equalities or self.scaled.problem.degrees[1] <= 1:
-            return jnp.array(False)
-        estimate = largest(direction.dual[self.rows.eq])
-        unset = largest(state.dual[self.rows.eq]) < eps(estimate) * estimate
-        return unset & (estimate <= precision.LARGEST_ESTIMATE(estimate)) & ~state.restoring & ~state.probing
+            return 0.0
+        eq, ordinary = self.rows.eq, ~state.restoring & ~state.probing
+        estimate = largest(direction.dual[eq])
+        unset = (largest(state.dual[eq]) < eps(estimate) * estimate) & (estimate <= precision.MOST_ESTIMATE(estimate))
+        paid = jnp.abs(direction.dual) @ jnp.abs(state.model.values - state.slack)
+        thrown = (state.length_of(direction.x) > _BLIND_STEP) & (-test.slope > paid)
+        return jnp.where(ordinary & unset, jnp.where(thrown, jnp.inf, limits.primal / 2), 0)
 
     def _backtrack(self, state: State, direction: Direction, test: FilterTest, first: Array) -> tuple[Array, Array]:
         """The filter judges the main problem. Restoration and a step off a saddle must simply lower their merit."""
@@ -162,15 +168,6 @@ class LineSearch(Subproblem):
         """Keeps each linear row's multiplier within a wide band round mu / s."""
         central = mu / jnp.where(self.linear, slack, 1)
         return jnp.where(self.linear, jnp.clip(dual, central / _DUAL_BAND, central * _DUAL_BAND), dual)
-
-
-def _throws_far(state: State, direction: Direction, test: FilterTest) -> Array:
-    """The objective makes the step very long, and the filter might take a wild part of it.
-
-    Nearly dependent rows make a long step too, but their multipliers are huge and pay for all of its slope.
-    """
-    paid = jnp.abs(direction.dual) @ jnp.abs(state.model.values - state.slack)
-    return (state.length_of(direction.x) > _BLIND_STEP) & (-test.slope > paid)
 
 
 def _row_terms(model: Model) -> Array:
