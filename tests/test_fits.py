@@ -47,6 +47,28 @@ def test_bounds_do_not_drive_a_narrow_peak_off_its_data(method, tol):
     close(residual_ratios(peak, [400, 662, 3, 30], (640, 680), 5, spread, bounds=(0, None), method=method), 1, tol)
 
 
+@pytest.mark.parametrize("method", [None, pytest.param(Barrier(), marks=pytest.mark.slow)])
+def test_a_float32_line_thousands_of_widths_from_zero_is_not_lost(method):
+    spread = [0.3, 1e-4, 0.2, 0.3]
+    with jax.enable_x64(False):
+        close(residual_ratios(peak, [400, 656.3, 0.15, 30], (655, 657.5), 5, spread, method=method), 1, 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, Barrier()])
+def test_float32_terms_that_cancel_do_not_stop_a_solve_from_near_its_answer(method):
+    rng = np.random.default_rng(0)
+    root, best = rng.normal(size=(6, 6)), rng.uniform(1, 3, 6)
+    P = root @ root.T + 0.1 * np.eye(6)
+    f = lambda x: x @ P @ x - 2 * best @ P @ x + best @ P @ best + 0.1 * jnp.sum((x - best) ** 4)
+    with jax.enable_x64(False):
+        solve = jax.jit(lambda x0: minimize(f, x0, ineq=lambda x: 100 - x @ x, bounds=(0, 10), method=method))
+        for distance in np.geomspace(1e-4, 1e-2, 100):
+            sol = solve(best * (1 + distance * rng.normal(size=6)))
+            assert sol.success
+            close(sol.x, best, 2e-3)
+
+
 @pytest.mark.parametrize("method", [None, pytest.param(AugmentedLagrangian(), marks=pytest.mark.slow)])
 def test_a_fit_with_redundant_weights_ends_though_its_residual_creeps_down(method):
     """Nine in ten succeed, and the processor's rounding decides which. At most three would if it had to settle."""

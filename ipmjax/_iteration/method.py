@@ -16,6 +16,7 @@ from ipmjax._problems.problem import Activity, Point, Problem
 from ipmjax._solution import Status
 
 RUNNING = -1
+SHORT_STEP = 0.01  # of a full one
 
 
 class WarmStart(NamedTuple):
@@ -49,6 +50,11 @@ class Progress(NamedTuple):
     mu: Array  # in the user's units
     step_length: Array
     solved: Array | bool = False  # the answer stands already, and the next step can only sharpen it
+
+    @property
+    def cut_short(self) -> Array:
+        """The last line search took little of its step, or none."""
+        return (self.steps > 0) & (self.step_length < SHORT_STEP)
 
     def after_step(self, status: Array, error: Array, mu: Array, length: Array, counted: Array | int = 1) -> "Progress":
         return Progress(status, self.steps + counted, error, mu, length, solved=jnp.array(False))

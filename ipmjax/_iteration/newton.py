@@ -21,6 +21,7 @@ from ipmjax._kkt.system import Step
 from ipmjax._solution import Status
 
 _MOST_FAILURES = 6
+_NEGLIGIBLE_STEP = 0.3  # times sqrt(eps), in the variables' sizes. Its gain is below a written-out quadratic's rounding
 
 
 class State(NamedTuple):
@@ -90,7 +91,9 @@ class NewtonRun:
     def merit_noise(self, state: State, newton: Newton) -> Array:
         model, size = state.model, jnp.abs(state.model.x)
         slope = jnp.abs(model.gradient) + model.jacobian.magnitudes().apply_transposed(jnp.abs(state.dual))
-        return 10 * eps(size) * (jnp.abs(model.objective) + size @ (slope + newton.hessian.magnitudes().apply(size)))
+        negligible = largest(newton.step.primal / jnp.maximum(1, size)) <= _NEGLIGIBLE_STEP * eps(size) ** 0.5
+        curvature = self.scaled.curvature_terms(model, newton.hessian, negligible | state.progress.cut_short)
+        return 10 * eps(size) * (jnp.abs(model.objective) + size @ slope + curvature)
 
     def merit(self, objective: Array, residual: Array, barrier: Array, multipliers: Array, penalty: Array) -> Array:
         """An augmented Lagrangian at the step's own multipliers, which takes full steps near a solution."""

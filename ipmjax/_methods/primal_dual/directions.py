@@ -13,7 +13,6 @@ from ipmjax._kkt.inertia import convexify, least_curvature
 from ipmjax._kkt.krylov import solve_step
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._kkt.system import Step
-from ipmjax._methods.primal_dual.restoration import SHORT_STEP
 from ipmjax._methods.primal_dual.state import Direction, State, StepLimits, Subproblem
 
 _RESTORATION_DAMPING = 1e-2  # times sqrt(mu). Restoration has no curvature of its own along the constraints
@@ -100,8 +99,7 @@ class Newton(Subproblem):
         like = right.primal
         if not self.system.jacobian.general.regularisation.exact_equalities:
             return solve_step(self.system, self.factor, right, precision.SPARSE_NEWTON_ACCURACY(like))
-        jammed = (state.progress.steps > 0) & (state.progress.step_length < SHORT_STEP)
-        accuracy = jnp.where(jammed, precision.JAMMED_ACCURACY(like), precision.NEWTON_ACCURACY(like))
+        accuracy = jnp.where(state.progress.cut_short, precision.JAMMED_ACCURACY(like), precision.NEWTON_ACCURACY(like))
         return self.system.solve(self.factor, right, accuracy)
 
     def _cancelling(self, excess: Array) -> Step:

@@ -7,13 +7,14 @@ from ipmjax._backend import precision
 from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._iteration.line_search import Filter, Measures
+from ipmjax._iteration.method import SHORT_STEP
 from ipmjax._iteration.stopping import Errors
 from ipmjax._methods.primal_dual.state import Restoration, State, Subproblem, Trial
 from ipmjax._solution import Status
 
 _RESTORED = 0.9  # kappa_resto: the share of the violation at entry that may remain, if the filter accepts the point
 _RESTORED_ANYWAY = 1e-3  # the same if it does not. The filter is then emptied
-SHORT_STEP, _MOST_SHORT_STEPS = 0.01, 15  # against a boundary that the linearised rows ask them to cross
+_MOST_SHORT_STEPS = 15  # against a boundary that the linearised rows ask them to cross
 _FAR_OUT = 1e4  # times the first size of x
 _UNRESOLVED_SHARE = 0.01  # of restoration's objective
 _FIRST_MU = 0.01  # times the largest violation

@@ -17,7 +17,6 @@ from ipmjax._methods.primal_dual.state import Direction, State, StepLimits, Subp
 _CEILING = 10  # times the violation that last needed restoration. Not letting that in again breaks cycles
 _CEILING_GROWTH = 0.1  # times what the rows' terms have grown by. Under a fixed ceiling, x crawls along a growing curve
 _NEGLIGIBLE_STEP, _MOST_NEGLIGIBLE_STEP = 1000, 1e-4  # in the variables' sizes. The first is times tol
-_MOST_NOISE = 1e-3  # a share of the objective's first and latest values
 _BLIND_STEP, _NUDGE = 100, 1e-2  # in the variables' sizes: a very long step, and how far a blind one moves x
 _DUAL_BAND = 1e10  # kappa_Sigma of equation (16)
 
@@ -121,7 +120,8 @@ class LineSearch(Subproblem):
         size, terms = jnp.abs(model.x), _row_terms(model)
         row_terms = jnp.where(self.scaled.on, terms + jnp.abs(state.slack), 0)
         growth = jnp.maximum(self.elastic @ terms - self.first_terms, 0)
-        objective_terms = size @ jnp.abs(model.gradient) + self._curvature_terms(model, hessian)
+        curvature_terms = self.scaled.curvature_terms(model, hessian, state.progress.cut_short)
+        objective_terms = size @ jnp.abs(model.gradient) + curvature_terms
         merit_terms = jnp.abs(current.merit) + jnp.where(state.restoring, jnp.abs(pull) @ row_terms, objective_terms)
         # Once the rows hold, lowering their violation is worth only what their multipliers pay for it. An inexact step
         # also moves them within their allowance, and the price of that could make every such step look uphill.
@@ -142,14 +142,6 @@ class LineSearch(Subproblem):
             largest_violation=_CEILING * jnp.maximum(1, state.restoration.entry_violation) + _CEILING_GROWTH * growth,
             switch_length=switching_length(current.violation, slope),
         )
-
-    def _curvature_terms(self, model: Model, hessian: Hessian) -> Array:
-        """x'|H|x, as in a quadratic that is written out. For a narrow peak far from 0 that overstates them so much
-        that their rounding would excuse a long step uphill, so it counts for little more than it could at the start.
-        """
-        size, values = jnp.abs(model.x), jnp.abs(model.objective) + jnp.abs(self.scaled.first_model.objective)
-        most = len(size) * self.scaled.derivative_sizes.objective + _MOST_NOISE * values / eps(size)
-        return jnp.minimum(size @ hessian.magnitudes().apply(size), most)
 
     def _reset_slack(self, state: State, slack: Array, values: Array, cut_short: Array | bool = False) -> Array:
         """Sets a slack to its inequality's value where that is higher, which lowers both violation and barrier.
