@@ -15,6 +15,7 @@ from ipmjax._iteration.line_search import (
     Lengths,
     Measures,
     backtrack,
+    bisect,
     boundary_length,
     switching_length,
 )
@@ -129,24 +130,41 @@ def test_a_step_is_short_if_it_leaves_the_violation_as_it_was():
     assert not (short(1.0, 0.5) or short(1.0, 2.0) or short(1.0, 1.0, primal_error=10))
 
 
+def test_bisection_finds_a_narrow_window_between_lengths_that_are_too_short_and_too_long():
+    def search(low, high):
+        return bisect(lambda length: ((low < length) & (length < high), length <= low), Lengths(jnp.array(1.0), 1e-6))
+
+    for low, high in (0.1, 0.11), (0.9999, 0.99991), (1.3, 1.31):
+        length, found = search(low, high)
+        assert found and low < length < high
+    assert not search(0.3, 0.3)[1]
+
+
 def test_a_runaway_goes_back_once_and_sooner_if_its_rows_are_affine():
     def rewinds(degree, status, growth, checked=False):
-        subproblem = fields(scaled=fields(problem=fields(degrees=(2, degree))))
+        problem = fields(degrees=(2, degree), may_level_off=(False, degree == np.inf))
+        subproblem = fields(rows=fields(general=1), scaled=fields(problem=problem))
         return bool(needs_rewinding(subproblem, fields(rows_checked=checked), jnp.int32(status), jnp.array(growth)))
 
     assert rewinds(2, Status.UNBOUNDED, 1e20) and rewinds(1, -1, 1e5)
     assert not (rewinds(2, -1, 1e5) or rewinds(1, -1, 1e3) or rewinds(1, Status.UNBOUNDED, 1e20, checked=True))
+    # So does a conflict far from the start, if the rows can level off.
+    assert rewinds(np.inf, Status.INFEASIBLE, 10)
+    assert not (rewinds(np.inf, Status.INFEASIBLE, 1) or rewinds(2, Status.INFEASIBLE, 10))
 
 
 def test_a_probe_must_gain_what_curvature_promises_or_else_a_sure_amount():
     test = fields(current=fields(merit=1.0), noise=fields(merit=0.0))
-    probe = lambda curvature: saddles.Probe(test, jnp.array(curvature), jnp.array(curvature == 0), 1e-6, 1e-3, 0.1)
-    accepts = lambda probe, merit, length, violation=0.0: bool(probe.accepts(Measures(violation, merit), length))
+    probe = lambda bend, back=False: saddles.Probe(test, jnp.array(bend), bend == 0, back, 1e-6, 1e-3, 0.1)
+    accepts = lambda probe, merit, length, violation=0.0: bool(probe.judge(Measures(violation, merit), length)[0])
     curved, flat = probe(-2.0), probe(0.0)
     assert accepts(curved, 0.8, 1.0, violation=5.0) and accepts(flat, 0.99, -0.5)
     assert not (accepts(curved, 0.95, 1.0) or accepts(curved, 0.0, 1e-4))
     assert not (accepts(flat, 0.9999, 1.0) or accepts(flat, 0.0, 1.0, violation=0.2) or accepts(flat, np.nan, 1.0))
     close([curved.lengths(jnp.array(0.3)), flat.lengths(jnp.array(0.3))], [[0.3, 5e-7**0.5, 0.5], [1, 0.01, -0.5]])
+    too_short = lambda probe, merit: bool(probe.judge(Measures(0.0, merit), 1.0)[1])
+    retreat = probe(0.0, back=True)
+    assert too_short(retreat, 1.0) and not (too_short(retreat, 1.1) or too_short(retreat, np.nan) or too_short(flat, 1))
 
 
 def test_small_steps_and_lack_of_progress():

@@ -149,6 +149,9 @@ def printing(x):
         (lambda x: jnp.sin(jnp.ones(3)) @ x[::-1] / 2, 1),
         (lambda x: jax.jit(lambda x: x @ x)(2 * x) + x[0], 2),
         (lambda x: x[0] * x[1] * x[2], 3),
+        (lambda x: jnp.prod(x**2) + x[0] ** 5.0, 6),
+        (lambda x: x[0] ** -2 + x[1] ** 2, math.inf),
+        (lambda x: x[0] ** 1.5, math.inf),
         (lambda x: 0.0 * jnp.ones(()), 0),
         (printing, 1),
         (lambda x: jnp.sin(x[0]), math.inf),
@@ -161,6 +164,12 @@ def printing(x):
 )
 def test_the_proof_of_degree(function, degree):
     assert trace(function, None, jnp.ones(3)).degree == degree
+
+
+def test_which_functions_may_level_off():
+    levels_off = lambda function: trace(function, None, jnp.ones(3)).program.may_level_off
+    assert all(map(levels_off, [jnp.tanh, jax.nn.relu, lambda x: jnp.sin(jnp.exp(x)), lambda x: x / (1 + x**2)]))
+    assert not any(map(levels_off, [jnp.prod, jnp.linalg.norm, lambda x: jnp.cos(x) ** 3 * jnp.tanh(jnp.ones(3))]))
 
 
 def test_a_constraint_that_is_summed_in_a_reference():

@@ -1,10 +1,10 @@
-"""Proves that a function is affine or quadratic by reading its operations.
+"""Proves that a function is affine, quadratic or another polynomial by reading its operations.
 
-An effect, a mutable reference or an unknown operation on x makes a result nonlinear.
+An effect, a mutable reference or an unknown operation on x gives a result an infinite degree.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,21 +20,30 @@ _LINEAR = MOVES | {
 # Linear so long as the operands at these positions, which are indices or conditions, are constant.
 _INDEXED = INDEX_OPERANDS | {"select_n": slice(0, 1), "div": slice(1, 2), "triangular_solve": slice(0, 1)}
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
+_WHOLE_POWERS = range(1, 20)
+_NEVER_LEVEL = frozenset({"sin", "cos", "tan", "sqrt", "log", "log1p"})
 
 
-def polynomial_degree(jaxpr: Any, input_degrees: Sequence[float]) -> list[float]:
-    """A bound on the degree of each output."""
+def may_level_off(jaxpr: Any, input_degrees: Sequence[float]) -> bool:
+    """Whether an output may tend to a constant as a sigmoid does. This is a guide, which no claim rests on."""
+    return math.inf in polynomial_degree(jaxpr, input_degrees, _NEVER_LEVEL)
+
+
+def polynomial_degree(jaxpr: Any, input_degrees: Sequence[float], as_linear: Set[str] = frozenset()) -> list[float]:
+    """A bound on the degree of each output, were the operations named in `as_linear` linear."""
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     known = dict(zip(reversed(jaxpr.invars), reversed(input_degrees), strict=False))
     degree = lambda atom: 0 if is_literal(atom) else known.get(atom, 0)
     for equation in jaxpr.eqns:
         inputs = [degree(atom) for atom in equation.invars]
         if equation.primitive.name == "jit" and not touches_state(equation):
-            outputs = polynomial_degree(equation.params["jaxpr"], inputs)
+            outputs = polynomial_degree(equation.params["jaxpr"], inputs, as_linear)
         elif equation.effects or touches_state(equation):  # x may reach it by a way that the operands do not show
             outputs = [math.inf] * len(equation.outvars)
         elif not any(inputs):
             continue
+        elif equation.primitive.name in as_linear:
+            outputs = inputs
         else:
             outputs = [_degree_of(equation, inputs)] * len(equation.outvars)
         known.update(zip(equation.outvars, outputs, strict=True))
@@ -47,11 +56,14 @@ def _degree_of(equation: Any, inputs: list[float]) -> float:
         return math.inf
     if name in _PRODUCTS:
         return sum(inputs)
+    if name == "reduce_prod":
+        factors = math.prod(equation.invars[0].aval.shape[axis] for axis in equation.params["axes"])
+        return max(1, factors) * inputs[0]
     if name in _LINEAR or name in _INDEXED:
         return max(inputs)
     if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.floating):
         return inputs[0]
-    exponent = {"square": 2, "integer_pow": equation.params.get("y")}.get(name)
+    exponent = {"square": 2, "integer_pow": equation.params.get("y", 0)}.get(name, 0)
     if name == "pow" and is_literal(equation.invars[1]):
         exponent = np.asarray(equation.invars[1].val).tolist()
-    return exponent * inputs[0] if exponent in (1, 2) else math.inf
+    return exponent * inputs[0] if exponent in _WHOLE_POWERS else math.inf

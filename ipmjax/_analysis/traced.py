@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ipmjax._analysis.captures import with_explicit_captures
-from ipmjax._analysis.degree import polynomial_degree
+from ipmjax._analysis.degree import may_level_off, polynomial_degree
 from ipmjax._analysis.differentiable import Operation, is_ordinary, with_a_derivative, with_reverse_mode
 from ipmjax._analysis.fingerprint import fingerprint
 from ipmjax._analysis.hoist import split_off_constants
@@ -45,6 +45,10 @@ class _Program:
     @functools.cached_property
     def degree(self) -> float:
         return max(polynomial_degree(self.jaxpr, [1] + [0] * (len(self.jaxpr.invars) - 1)), default=0)
+
+    @functools.cached_property
+    def may_level_off(self) -> bool:
+        return may_level_off(self.jaxpr, [1] + [0] * (len(self.jaxpr.invars) - 1))
 
     @functools.cached_property
     def to_differentiate(self) -> Any:

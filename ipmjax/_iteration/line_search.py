@@ -30,13 +30,36 @@ class Lengths(NamedTuple):
     least: Array | float = 0
     ratio: Array | float = 0.5
 
+    def within_precision(self) -> tuple[Array, Array, Array | float]:
+        first = jnp.asarray(self.first)
+        return first, jnp.maximum(self.least, first * eps(first) ** 1.5), self.ratio
+
+
+class _Bracket(NamedTuple):
+    base: Array  # the longest length that was too short
+    width: Array
+    accepted: Array
+
 
 def backtrack(accepts: Callable[[Array], Array], lengths: Lengths) -> tuple[Array, Array]:
     """The first length that `accepts` or else the last, and whether it was accepted."""
-    first, ratio = jnp.asarray(lengths.first), lengths.ratio
-    least = jnp.maximum(lengths.least, first * eps(first) ** 1.5)
+    first, least, ratio = lengths.within_precision()
     attempt = lambda last: (ratio * last[0], accepts(ratio * last[0]))
     return do_while(lambda last: ~last[1] & (jnp.abs(last[0]) > least), attempt, (first / ratio, jnp.array(False)))
+
+
+def bisect(judge: Callable[[Array], tuple[Array, Array]], lengths: Lengths) -> tuple[Array, Array]:
+    """Like `backtrack`, but `judge` also says whether a length is too short. Later `lengths` then count from it."""
+    first, least, ratio = lengths.within_precision()
+
+    def attempt(last: _Bracket) -> _Bracket:
+        width = ratio * last.width
+        accepted, too_short = judge(last.base + width)
+        return _Bracket(jnp.where(too_short & ~accepted, last.base + width, last.base), width, accepted)
+
+    initial = _Bracket(jnp.zeros_like(first / ratio), first / ratio, jnp.array(False))
+    final = do_while(lambda last: ~last.accepted & (jnp.abs(last.width) > least), attempt, initial)
+    return final.base + final.width, final.accepted
 
 
 def boundary_length(approach: Array, fraction: Array | float) -> Array:

@@ -37,6 +37,7 @@ class Errors(NamedTuple):
     least_mu: Array  # a barrier level low enough to meet the tolerance
     allowance: Allowance
     flat: Array  # some variable has almost no slope or curvature, so derivatives cannot show a minimum
+    inert: Array  # for each variable: it has no effect that counts here
     slope_left: Array  # of the Lagrangian, along the last step
 
     @property
@@ -117,6 +118,7 @@ class Stopping:
         discount = jnp.maximum(1, jnp.sum(jnp.abs(dual)) / (_LARGE_MULTIPLIERS * count))
         # Summed with their signs, the huge multipliers of a set with no interior cancel.
         gain = -dual @ (violation + slack) - jnp.abs(dual) @ primal_allowed
+        flat, inert = self._flat_variables(model, force, curvature, scale)
         return Errors(
             primal=primal_error,
             dual=jnp.maximum(largest(stationarity / dual_allowed), jnp.maximum(sliding, UNSETTLED * descending)),
@@ -127,17 +129,21 @@ class Stopping:
             dual_excess=jnp.max((stationarity - dual_allowed - damping) * sizes, initial=0) / discount,
             least_mu=jnp.where(target > 0, target, pair_allowed / 10 / jnp.maximum(1, DAMPING * largest(sizes))),
             allowance=Allowance(scales, dual_allowed, primal_allowed),
-            flat=self._has_flat_variable(model.x, force, curvature),
+            flat=jnp.any(flat),
+            inert=inert,
             slope_left=imbalance @ last.direction,
         )
 
-    def _has_flat_variable(self, x: Array, force: Array, curvature: Hessian) -> Array:
-        """Measured as at the start, since the scales here shrink with the derivatives."""
+    def _flat_variables(self, model: Model, force: Array, curvature: Hessian, scale: Array) -> tuple[Array, Array]:
+        """Those with little effect as measured at the start, since the scales here shrink with the derivatives. And
+        of those, the ones that have little beside the objective as it is now.
+        """
         if self.scaled.problem.is_quadratic:
-            return jnp.array(False)
-        size = jnp.maximum(1, jnp.abs(x))
-        effect = size * (force + size * curvature.diagonal())
-        return jnp.any(self.scaled.free & (effect <= jnp.sqrt(self.tol) * self.start.objective))
+            return (jnp.zeros(len(force), bool),) * 2
+        size = jnp.maximum(1, jnp.abs(model.x))
+        effect, little = size * (force + size * curvature.diagonal()), jnp.sqrt(self.tol)
+        flat = self.scaled.free & (effect <= little * self.start.objective)
+        return flat, flat & (effect <= little * jnp.abs(model.objective) + self.tol * scale)
 
     def _rows_allowed(self, sizes: Array, terms: Array, short: Array) -> Array:
         noise = rounding(sizes)

@@ -51,3 +51,7 @@ class FunctionProblem(Problem):
     @property
     def degrees(self) -> tuple[float, float]:
         return self.objective.degree, self.constraints.degree
+
+    @property
+    def may_level_off(self) -> tuple[bool, bool]:
+        return self.objective.program.may_level_off, self.constraints.program.may_level_off

@@ -74,6 +74,11 @@ class Problem(eqx.Module):
         return float("inf"), float("inf")
 
     @property
+    def may_level_off(self) -> tuple[bool, bool]:
+        """Whether the objective and the constraints may have plateaus."""
+        return self.degrees[0] == float("inf"), self.degrees[1] == float("inf")
+
+    @property
     def is_quadratic(self) -> bool:
         """Whether the objective is proven quadratic and the constraints affine."""
         return self.degrees[0] <= 2 and self.degrees[1] <= 1
@@ -169,6 +174,10 @@ class Derived(Problem):
     @property
     def degrees(self) -> tuple[float, float]:
         return self.original.degrees
+
+    @property
+    def may_level_off(self) -> tuple[bool, bool]:
+        return self.original.may_level_off
 
     @property
     def matrix_entries(self) -> int:

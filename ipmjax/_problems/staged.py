@@ -92,6 +92,11 @@ class StagedProblem(Problem):
         return self.sizes.shared(sizes)
 
     @property
+    def may_level_off(self) -> tuple[bool, bool]:
+        either = self.stage.program.may_level_off or self.terminal.program.may_level_off
+        return either, either
+
+    @property
     def matrix_entries(self) -> int:
         sizes = self.sizes
         width = sizes.states + sizes.controls

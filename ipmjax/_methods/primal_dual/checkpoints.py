@@ -15,6 +15,7 @@ from ipmjax._iteration.valleys import LastStep, is_falling
 from ipmjax._kkt.inertia import shift_after
 from ipmjax._methods.primal_dual.barrier import Monotone, Predictive
 from ipmjax._methods.primal_dual.directions import Newton
+from ipmjax._methods.primal_dual.plateaus import way_back
 from ipmjax._methods.primal_dual.restoration import (
     is_jammed,
     is_short,
@@ -96,6 +97,7 @@ class Checkpoints(Subproblem):
             least_shift=shift_after(failed, newton.whole_shift, allowance.scales.objective),
             probing=(error <= 1) | (near_saddle(before, errors, newton.shift, direction, loose) & trial.accepted),
             flat=flat,
+            retreat=way_back(self.first, state, errors.inert & flat & (error <= 1) & ~before.probing),
             setbacks=setbacks,
             was_feasible=state.was_feasible | feasible,
             rows_checked=state.rows_checked | (feasible & (growth < NEAR_THE_START)),

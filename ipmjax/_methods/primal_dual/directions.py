@@ -49,7 +49,12 @@ class Newton(Subproblem):
         escape, curvature = self._escape(state, downhill=right.primal)
         step = select(state.probing, escape, step)
         slack_step, dual_step = self._slack_and_dual(step, jnp.where(state.probing, 0, target))
-        return Direction(step.primal, slack_step, jnp.where(self.scaled.on & ~state.probing, dual_step, 0), curvature)
+        dual_step = jnp.where(self.scaled.on & ~state.probing, dual_step, 0)
+        direction = Direction(step.primal, slack_step, dual_step, curvature)
+        if state.retreat is None:
+            return direction
+        back = direction._replace(x=state.retreat, slack=self.cones.keep(state.model.jacobian.apply(state.retreat)))
+        return select(state.retreating, back, direction)
 
     def predictor(self, state: State) -> tuple[Array, Array]:
         """The steps of the slacks and the multipliers towards mu = 0."""
@@ -117,7 +122,8 @@ class Newton(Subproblem):
         stiffness = largest(sizes * self.hessian.magnitudes().apply(sizes))
         doubt = self.request.tol**0.75 * jnp.minimum(scale, stiffness) + 100 * eps(sizes) * stiffness
         doubt += _VALLEY_CURVATURE * largest(sizes * downhill)
-        step, curvature = least_curvature(self.corrected, sizes, doubt, state.probing & ((self.shift > 0) | state.flat))
+        wanted = state.probing & ~state.retreating & ((self.shift > 0) | state.flat)
+        step, curvature = least_curvature(self.corrected, sizes, doubt, wanted)
         length = jnp.where(curvature < 0, _ESCAPE_LENGTH, jnp.ones_like(scale))
         length /= jnp.minimum(1, positive_or(largest(step.primal), 1))  # the sizes of variables at 0 say nothing
         # A flat direction has no slope to go by. Functions such as tanh come out of saturation towards 0.

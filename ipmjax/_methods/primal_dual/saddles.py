@@ -2,6 +2,7 @@
 
 A point that meets the tolerance, and is not known to be convex, gets one more step: a probe along the least curvature.
 If that is negative, the probe must gain what it promises. If it is 0, derivatives say nothing, so values are compared.
+Variables that have lost their effect on the way are first moved back, in a probe of their own: a retreat.
 """
 
 from typing import NamedTuple
@@ -19,6 +20,7 @@ MOST_SADDLES = 10
 _ESCAPE_SHARE = 0.1  # of the gain that negative curvature promises
 _SURE_GAIN = 10  # times the least gain, which moving along the barrier's path could bring
 _SHORTEST_LOOK = 0.01  # along a flat direction, in the variables' sizes
+_NARROWEST_EDGE = 1e-7  # of a plateau, as a share of the way back. The barrier can push x a million times its size
 _CREEPING = 1e-3  # the length of a step, likewise
 _MEASURABLE = 0.03  # likewise, times sqrt(tol). A shorter step may be rounding error
 _SLOW = 0.1  # the share of its slope that a step leaves. For a cubic it is a quarter
@@ -32,6 +34,7 @@ class Probe(NamedTuple):
     test: FilterTest
     curvature: Array
     by_value: Array
+    retreating: Array
     least_gain: Array
     sure_gain: Array
     most_violation: Array
@@ -44,6 +47,7 @@ class Probe(NamedTuple):
             test=test,
             curvature=direction.curvature,
             by_value=state.flat & (direction.curvature == 0),
+            retreating=state.retreating,
             least_gain=least_gain,
             sure_gain=_SURE_GAIN * least_gain + hidden_noise,
             most_violation=jnp.where(state.restoring, jnp.inf, test.current.violation + jnp.sum(state.allowance.rows)),
@@ -52,17 +56,21 @@ class Probe(NamedTuple):
     def lengths(self, longest: Array) -> Lengths:
         """A flat direction is tried both ways. Beyond a boundary the merit is NaN, so it needs no `longest`."""
         downhill = Lengths(longest, jnp.sqrt(self.least_gain / jnp.abs(self.curvature)), jnp.full_like(longest, 0.5))
-        return select(self.by_value, Lengths(1, _SHORTEST_LOOK, -0.5), downhill)
+        flat = select(self.by_value, Lengths(1, _SHORTEST_LOOK, -0.5), downhill)
+        return select(self.retreating, Lengths(1, _NARROWEST_EDGE, 0.5), flat)
 
-    def accepts(self, trial: Measures, length: Array) -> Array:
+    def judge(self, trial: Measures, length: Array) -> tuple[Array, Array]:
+        """Whether the point is lower, and whether a retreat has yet to reach the edge of its plateau."""
         gain = jnp.where(self.by_value, self.sure_gain, -_ESCAPE_SHARE * length**2 * self.curvature / 2)
         sound = jnp.where(self.by_value, trial.violation <= self.most_violation, gain > _ESCAPE_SHARE * self.least_gain)
-        return sound & armijo(self.test.current.merit, trial.merit, -gain, -self.test.noise.merit, share=1)
+        below = lambda sign: armijo(self.test.current.merit, trial.merit, sign * gain, sign * self.test.noise.merit, 1)
+        return sound & below(-1), self.retreating & sound & below(1)
 
 
 def converged(before: State, error: Array, convex: Array, direction: Direction, trial: Trial) -> Array:
     """The tolerance is met (A-2), and the point is no saddle: it is `convex`, or a probe found no way down."""
-    return (error <= 1) & (convex | (before.probing & ~trial.accepted & (direction.curvature == 0)))
+    nothing_found = before.probing & ~before.retreating & ~trial.accepted & (direction.curvature == 0)
+    return (error <= 1) & (convex | nothing_found)
 
 
 def is_flat(subproblem: Subproblem, before: State, errors: Errors, direction: Direction, trial: Trial) -> Array:

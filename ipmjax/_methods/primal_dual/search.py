@@ -7,10 +7,11 @@ from ipmjax._backend import precision
 from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
-from ipmjax._iteration.line_search import FilterTest, Lengths, Measures, armijo, backtrack, switching_length
+from ipmjax._iteration.line_search import FilterTest, Lengths, Measures, armijo, backtrack, bisect, switching_length
 from ipmjax._iteration.scaled import Model, Scaled
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._methods.primal_dual.directions import Newton
+from ipmjax._methods.primal_dual.plateaus import length_before_plateau
 from ipmjax._methods.primal_dual.saddles import Probe
 from ipmjax._methods.primal_dual.state import Direction, State, StepLimits, Subproblem, Trial
 
@@ -32,7 +33,7 @@ class LineSearch(Subproblem):
         blind_below = self._blind_length(state, direction, test, limits)
         nudge = _NUDGE / state.length_of(direction.x)
         first = jnp.where(limits.primal < blind_below, jnp.minimum(limits.primal, nudge), limits.primal)
-        length, accepted = self._backtrack(state, direction, test, first)
+        length, accepted = self._backtrack(state, direction, test, length_before_plateau(self, state, direction, first))
         blind = jnp.abs(length) < blind_below
         length = jnp.where(accepted, jnp.where(blind, jnp.minimum(length, nudge), length), 0)
         x, slack = self.advance(state, direction, length)
@@ -71,7 +72,7 @@ class LineSearch(Subproblem):
         """The filter judges the main problem. Restoration and a step off a saddle must simply lower their merit."""
         probe, negligible = Probe.along(self, state, direction, test), self._is_negligible(state, direction, test)
 
-        def accepts(length: Array) -> Array:
+        def judge(length: Array) -> tuple[Array, Array]:
             x, slack = self.advance(state, direction, length)
             objective, values = self.scaled.values(x)
             slack = self._reset_slack(state, slack, values)
@@ -82,12 +83,13 @@ class LineSearch(Subproblem):
                 largest_violation=test.largest_violation + spared, noise=test.noise._replace(merit=noise)
             )
             descends = armijo(test.current.merit, trial.merit, length * test.slope, noise)
-            escapes = probe.accepts(trial._replace(violation=trial.violation - spared), length)
+            escapes, too_short = probe.judge(trial._replace(violation=trial.violation - spared), length)
             improves = jnp.where(state.restoring, descends, here.accepts(trial, length))
-            return jnp.where(state.probing, escapes, improves | (negligible & jnp.isfinite(trial.merit)))
+            return jnp.where(state.probing, escapes, improves | (negligible & jnp.isfinite(trial.merit))), too_short
 
         halving = Lengths(first, jnp.where(state.restoring, 0, test.least_length()), jnp.full_like(first, 0.5))
-        return backtrack(accepts, select(state.probing, probe.lengths(first), halving))
+        lengths = select(state.probing, probe.lengths(first), halving)
+        return backtrack(lambda length: judge(length)[0], lengths) if state.retreat is None else bisect(judge, lengths)
 
     def _is_negligible(self, state: State, direction: Direction, test: FilterTest) -> Array:
         """Such a step only settles slacks and multipliers (section 3.9). The relaxation would mislead its test."""

@@ -58,6 +58,7 @@ class State(NamedTuple):
     least_shift: Array  # raised after a failed line search, like a trust region that shrinks
     probing: Array  # the next step looks for negative curvature, in place of a Newton step
     flat: Array  # and compares values if it finds none
+    retreat: Array | None  # the way back from a plateau. Unless it is 0, the probe goes along it
     setbacks: Setbacks
     was_feasible: Array
     rows_checked: Array  # they have held near the start, or restoration has been sent back there to make them
@@ -89,6 +90,7 @@ class State(NamedTuple):
             least_shift=zero,
             probing=jnp.array(False),
             flat=jnp.array(False),
+            retreat=jnp.zeros_like(model.x) if any(scaled.problem.may_level_off) else None,
             setbacks=Setbacks(failed_searches=count, idle_steps=count, short_steps=count, saddles=count),
             was_feasible=feasible,
             rows_checked=feasible,
@@ -104,6 +106,10 @@ class State(NamedTuple):
     @property
     def restoring(self) -> Array:
         return self.restoration.penalty > 0
+
+    @property
+    def retreating(self) -> Array:
+        return jnp.array(False) if self.retreat is None else self.probing & jnp.any(self.retreat != 0)
 
     @property
     def total_violation(self) -> Array:

@@ -1,0 +1,47 @@
+"""Keeping off a plateau, and finding the way back from one.
+
+Where a function has levelled off, as a sigmoid does, its derivatives are lost in rounding. Such a point passes for a
+minimum of the objective or of the violation. Functions that cannot level off are spared all of this.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._backend.control import scan
+from ipmjax._methods.primal_dual.state import Direction, State, Subproblem
+
+_LEVELLED = 0.1  # a row's change over the second half of a step, as a share of that over the first
+_SAMPLES = 0.5, 0.75, 1.0  # of the step. By two alone, a parabola near its top would seem level
+_THROWN = 3  # times the first size of x
+
+
+def length_before_plateau(subproblem: Subproblem, state: State, direction: Direction, length: Array) -> Array:
+    """If a row levels off along the step, no variable may move by more than its size.
+
+    The search would take the whole step, since a row that overshoots onto a plateau is often less violated there.
+    """
+    if not _rows_may_level_off(subproblem):
+        return length
+    safe = 1 / state.length_of(direction.x)
+
+    def shorten(length: Array) -> Array:
+        values_at = lambda _, part: (None, subproblem.scaled.values(subproblem.advance(state, direction, part)[0])[1])
+        values = scan(values_at, None, length * jnp.array(_SAMPLES, length.dtype))[1]
+        early, late = jnp.abs(values[0] - state.model.values), jnp.ptp(values, axis=0)
+        return jnp.where(jnp.any(late + state.allowance.rows < _LEVELLED * early), jnp.minimum(safe, length), length)
+
+    return subproblem.rarely((safe < length) & ~state.probing, shorten, length)
+
+
+def may_be_stranded(subproblem: Subproblem, growth: Array) -> Array | bool:
+    """Whether a minimum of the violation may be only a plateau, onto which the steps have thrown x."""
+    return _rows_may_level_off(subproblem) and growth > _THROWN
+
+
+def way_back(first: State, state: State, inert: Array) -> Array | None:
+    """The step that returns the `inert` variables to the start. Its search looks for the plateau's edge."""
+    return None if state.retreat is None else jnp.where(inert, first.model.x - state.model.x, 0)
+
+
+def _rows_may_level_off(subproblem: Subproblem) -> bool:
+    return subproblem.rows.general > 0 and subproblem.scaled.problem.may_level_off[1]
