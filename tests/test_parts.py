@@ -55,8 +55,8 @@ def test_the_filter_wants_a_gain_in_violation_or_in_merit():
 
 
 def test_convergence_needs_the_tolerance_and_no_doubt_of_the_curvature():
-    def decide(error=0.5, convex=True, probing=False, accepted=True, curvature=0.0):
-        before = fields(probing=probing, last_error=error, setbacks=fields(saddles=0))
+    def decide(error=0.5, convex=True, probing=False, accepted=True, curvature=0.0, retreating=False):
+        before = fields(probing=probing, retreating=retreating, last_error=error, setbacks=fields(saddles=0))
         step = fields(curvature=curvature), fields(accepted=accepted)
         return bool(saddles.converged(before, error, jnp.array(convex), *step)), bool(
             saddles.trapped_at_saddle(before, *step)
@@ -65,6 +65,7 @@ def test_convergence_needs_the_tolerance_and_no_doubt_of_the_curvature():
     assert decide() == decide(convex=False, probing=True, accepted=False) == (True, False)
     assert decide(error=2) == decide(convex=False) == decide(convex=False, probing=True, curvature=-1) == (False, False)
     assert decide(convex=False, probing=True, accepted=False, curvature=-1) == (False, True)
+    assert decide(convex=False, probing=True, accepted=False, retreating=True) == (False, False)
 
 
 def test_the_corrector_takes_up_the_product_of_the_steps():
