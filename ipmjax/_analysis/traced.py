@@ -42,13 +42,17 @@ class _Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self._key == other._key
 
+    @property
+    def _input_degrees(self) -> list[int]:
+        return [1] + [0] * (len(self.jaxpr.invars) - 1)
+
     @functools.cached_property
     def degree(self) -> float:
-        return max(polynomial_degree(self.jaxpr, [1] + [0] * (len(self.jaxpr.invars) - 1)), default=0)
+        return max(polynomial_degree(self.jaxpr, self._input_degrees), default=0)
 
     @functools.cached_property
     def may_level_off(self) -> bool:
-        return may_level_off(self.jaxpr, [1] + [0] * (len(self.jaxpr.invars) - 1))
+        return may_level_off(self.jaxpr, self._input_degrees)
 
     @functools.cached_property
     def to_differentiate(self) -> Any:

@@ -52,7 +52,7 @@ class Progress(NamedTuple):
     solved: Array | bool = False  # the answer stands already, and the next step can only sharpen it
 
     @property
-    def cut_short(self) -> Array:
+    def jammed(self) -> Array:
         """The last line search took little of its step, or none."""
         return (self.steps > 0) & (self.step_length < SHORT_STEP)
 

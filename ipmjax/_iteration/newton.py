@@ -92,7 +92,7 @@ class NewtonRun:
         model, size = state.model, jnp.abs(state.model.x)
         slope = jnp.abs(model.gradient) + model.jacobian.magnitudes().apply_transposed(jnp.abs(state.dual))
         negligible = largest(newton.step.primal / jnp.maximum(1, size)) <= _NEGLIGIBLE_STEP * eps(size) ** 0.5
-        curvature = self.scaled.curvature_terms(model, newton.hessian, negligible | state.progress.cut_short)
+        curvature = self.scaled.curvature_terms(model, newton.hessian, negligible | state.progress.jammed)
         return 10 * eps(size) * (jnp.abs(model.objective) + size @ slope + curvature)
 
     def merit(self, objective: Array, residual: Array, barrier: Array, multipliers: Array, penalty: Array) -> Array:

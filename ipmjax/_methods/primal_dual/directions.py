@@ -104,7 +104,7 @@ class Newton(Subproblem):
         like = right.primal
         if not self.system.jacobian.general.regularisation.exact_equalities:
             return solve_step(self.system, self.factor, right, precision.SPARSE_NEWTON_ACCURACY(like))
-        accuracy = jnp.where(state.progress.cut_short, precision.JAMMED_ACCURACY(like), precision.NEWTON_ACCURACY(like))
+        accuracy = jnp.where(state.progress.jammed, precision.JAMMED_ACCURACY(like), precision.NEWTON_ACCURACY(like))
         return self.system.solve(self.factor, right, accuracy)
 
     def _cancelling(self, excess: Array) -> Step:

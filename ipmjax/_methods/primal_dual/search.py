@@ -122,7 +122,7 @@ class LineSearch(Subproblem):
         size, terms = jnp.abs(model.x), _row_terms(model)
         row_terms = jnp.where(self.scaled.on, terms + jnp.abs(state.slack), 0)
         growth = jnp.maximum(self.elastic @ terms - self.first_terms, 0)
-        curvature_terms = self.scaled.curvature_terms(model, hessian, state.progress.cut_short)
+        curvature_terms = self.scaled.curvature_terms(model, hessian, state.progress.jammed)
         objective_terms = size @ jnp.abs(model.gradient) + curvature_terms
         merit_terms = jnp.abs(current.merit) + jnp.where(state.restoring, jnp.abs(pull) @ row_terms, objective_terms)
         # Once the rows hold, lowering their violation is worth only what their multipliers pay for it. An inexact step
