@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from ipmjax._backend import precision
 from ipmjax._backend.control import all_finite, gate, solver_settings
 from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
-from ipmjax._backend.precision import eps
+from ipmjax._backend.precision import eps, huge
 from ipmjax._iteration.accuracy import Scales, row_compliance
 from ipmjax._kkt.conjugate_gradients import conjugate_gradients
 from ipmjax._kkt.flat_directions import Face, solve_across
@@ -26,12 +26,14 @@ from ipmjax._kkt.inertia import convexify
 from ipmjax._kkt.krylov import solve_exactly
 from ipmjax._kkt.matrices import ConstraintMatrix, Factor, Hessian, Jacobian
 from ipmjax._kkt.system import Step, System
+from ipmjax._kkt.weak_directions import Product, WeakDirections, has_weak_curvature, product_after
 from ipmjax._problems.linear_solver import batched_for
 from ipmjax._problems.problem import Point, Problem
 
 T = TypeVar("T")
 
 _LEAST_STIFFNESS = 1e-3  # a share of the typical one
+_MOST_GIVE = 0.1  # over eps. A row that holds by less would divide rounding error along a flat direction
 _PULL_SHARE = 0.1  # with much more, a slight curvature along a face of the constraints is lost in rounding
 
 
@@ -66,6 +68,7 @@ class Anchor(NamedTuple):
     on: Array
     doubtful: Array  # the inequalities of an exact solution that are not clearly active or inactive
     scales: Scales
+    imbalance: Array  # the Lagrangian's gradient
 
 
 class _Constants(NamedTuple):
@@ -216,6 +219,9 @@ def _anchor(problem: Problem, mu: Array | None, point: Point, scales: Scales) ->
     unit = positive_or(cones.pool(jnp.max, row_compliance(jacobian, hessian, jnp.where(free, gradient, 0), scales)), 1)
     exact = jnp.array(True) if mu is None else mu == 0
     clean_slack, clean_dual = cones.settle(slack, unit * dual, exact)
+    if problem.is_fit:  # along a weak direction a row gives way far more, and a tiny multiplier may hold it
+        more = jnp.where(has_weak_curvature(hessian, scales.variables, free), _MOST_GIVE / eps(x), jnp.ones_like(x[0]))
+        clean_dual = cones.settle(slack, more * unit * dual, exact)[1] / more
     doubtful = exact & on & rows.mask(slice(rows.eq.stop, None)) & (clean_slack > 0) & (clean_dual > 0)
 
     # An equality is an active row, and so is the bound that holds a fixed variable.
@@ -224,7 +230,8 @@ def _anchor(problem: Problem, mu: Array | None, point: Point, scales: Scales) ->
         pushed_down = dual[rows.upper] > 0
         held |= rows.extend(jnp.zeros(rows.general, bool), ~free & ~pushed_down, ~free & pushed_down)
     clean = cones.keep(clean_slack, (~held).astype(x.dtype)), cones.keep(clean_dual / unit, held.astype(x.dtype))
-    return Anchor(factors, x, dual, *clean, on | held, doubtful, scales)
+    imbalance = jnp.where(free, gradient - jacobian.apply_transposed(dual), 0)
+    return Anchor(factors, x, dual, *clean, on | held, doubtful, scales, imbalance)
 
 
 def _natural_curvature(hessian: Hessian, jacobian: Jacobian, anchor: Anchor) -> tuple[Array, Array]:
@@ -240,6 +247,21 @@ def _natural_curvature(hessian: Hessian, jacobian: Jacobian, anchor: Anchor) -> 
     stiffness = jnp.where(counted, jnp.maximum(stiffness, _LEAST_STIFFNESS * typical), typical)
     pull = jacobian.magnitudes().apply_transposed(jnp.abs(anchor.dual))
     return jnp.fmax(stiffness / sizes, _PULL_SHARE * pull) / sizes, ~counted
+
+
+def _along_weak_directions(problem: Problem, anchor: Anchor, weak: WeakDirections, step: Step, right: Step) -> Step:
+    """Beside the floor of a curved valley, the wall's slope adds to the curvature along the floor. Rounding x is enough
+    for that to be most of it, so the Hessian is taken after one more of Newton's steps.
+    """
+    x, factors = anchor.x, anchor.factors
+    dual = (factors.rows * anchor.dual)[: problem.rows.general]
+    product_at = functools.partial(problem.hessian_product, factors.objective, dual)
+    product: Product = functools.partial(product_at, x)
+    if max(problem.degrees) > 2:
+        to_floor = weak.system.estimate(weak.factor, Step(-anchor.imbalance, jnp.zeros_like(anchor.dual))).primal
+        product = product_after(to_floor, product_at, x, anchor.scales.variables, problem.box(x))
+    terms = jnp.abs(right.primal) + weak.system.jacobian.magnitudes().apply_transposed(jnp.abs(step.dual))
+    return weak.correct(step, right, product, terms)[0]
 
 
 def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> Step:
@@ -265,9 +287,12 @@ def _solve(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> 
         return convexify(system, jnp.zeros((), like.dtype), precision.DERIVATIVE_SHIFT(like), give, curvature).factor
 
     def solve(system: System, right: Step) -> Step:
-        return solve_exactly(
-            system, factor(system), right, Step(curvature**-0.5, (compliance + system.weights) ** -0.5)
-        )
+        factored = factor(system)
+        step = solve_exactly(system, factored, right, Step(curvature**-0.5, (compliance + system.weights) ** -0.5))
+        # An inactive row's least stiffness would pass for curvature.
+        released = system._replace(weights=jnp.where(a > least, system.weights, huge(like)))
+        weak = WeakDirections(released, factored, curvature)
+        return _along_weak_directions(problem, anchor, weak, step, right) if problem.is_fit else step
 
     bottom = frames.rotate(right.dual)
     symmetric = Step(right.primal, -bottom if transposed else bottom / a)

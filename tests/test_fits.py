@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import least_squares
 
 from ipmjax import AugmentedLagrangian, Barrier, minimize
-from ipmjax._iteration.valleys import LastStep, is_unsettled
+from ipmjax._iteration.valleys import LastStep, left_to_gain, settled_within
 from ipmjax._kkt.dense import Dense
 from tests.helpers import close, squared
 
@@ -85,7 +85,7 @@ def test_an_objective_is_unsettled_while_a_share_of_its_value_is_left_to_gain():
         wall, floor = np.array([1, 1]), np.array([1, -1])
         direction, ones = jnp.array(step[0] * wall + step[1] * floor, jnp.float32), jnp.ones(2, jnp.float32)
         last = LastStep(direction, Dense(jnp.outer(ones, ones)), shift, gain, idle_steps)
-        return bool(is_unsettled(last, x * ones, value, ones, pull * ones, 1e-5))
+        return bool(left_to_gain(last, value, ones) > settled_within(last, x * ones, value, ones, pull * ones, 1e-5))
 
     assert unsettled(1e-7, (1e-4, 0), gain=2e-8)  # down the wall
     assert not (unsettled(1e-4, (1e-4, 0), gain=2e-8) or unsettled(1e-7, (1e-6, 0), gain=2e-8))

@@ -1,6 +1,6 @@
 """Questions about a traced program. Each takes a jaxpr, open or closed."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -125,14 +125,31 @@ def is_from_jax(program: Any) -> bool:
     return "/jax/" in str(opened(program).debug_info.func_src_info).replace("\\", "/")
 
 
-def reached(program: Any, flags: Sequence[bool]) -> list[bool]:
-    """Which outputs may depend on the flagged inputs."""
-    jaxpr = opened(program)
-    marked = {variable for variable, flag in zip(jaxpr.invars, flags, strict=True) if flag}
+def _dependents(jaxpr: Any, inputs: Iterable[Any]) -> set[Any]:
+    marked = set(inputs)
     for equation in jaxpr.eqns:
         if not marked.isdisjoint(variables(equation.invars)):
             marked.update(equation.outvars)
+    return marked
+
+
+def reached(program: Any, flags: Sequence[bool]) -> list[bool]:
+    """Which outputs may depend on the flagged inputs."""
+    jaxpr = opened(program)
+    marked = _dependents(jaxpr, (variable for variable, flag in zip(jaxpr.invars, flags, strict=True) if flag))
     return [not is_literal(atom) and atom in marked for atom in jaxpr.outvars]
+
+
+def widens(program: Any) -> bool:
+    """Whether its first input enters a loop, or leads to an array with more entries than it has."""
+    jaxpr = opened(program)
+    marked, size = _dependents(jaxpr, jaxpr.invars[:1]), jaxpr.invars[0].aval.size
+    return any(
+        inner.primitive.name in ("scan", "while") or any(getattr(out.aval, "size", 0) > size for out in inner.outvars)
+        for equation in jaxpr.eqns
+        if not marked.isdisjoint(equation.outvars)
+        for inner in with_inner_equations(equation)
+    )
 
 
 def touches_state(equation: Any) -> bool:

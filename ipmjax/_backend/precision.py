@@ -57,6 +57,7 @@ KRYLOV_ACCURACY = ByPrecision(1e-8, 1e-5)  # the same, for a derivative that has
 CONVEX_ACCURACY = ByPrecision(1e-9, 1e-3)  # the same, for a factor that is regularised more
 SPARSE_CONVEX_ACCURACY = ByPrecision(1e-4, 1e-3)  # the same, where each further digit takes many Krylov passes
 SPARSE_NEWTON_ACCURACY = ByPrecision(1e-5, 1e-4)  # likewise, for a nonlinear step
+WEAK_CURVATURE = ByPrecision(1e-10, 1e-4)  # beside the variables' own, and ten times DERIVATIVE_SHIFT
 
 # The exact finish.
 SIGN_NOISE = ByPrecision(1e-8, 1e-4)  # a slack or multiplier this far below 0, beside its interior value, counts as 0

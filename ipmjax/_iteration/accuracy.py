@@ -69,6 +69,11 @@ def local_scales(
     return Scales(sizes, jnp.where(jnp.isfinite(objective), jnp.maximum(objective, precision.SMALLEST_OBJECTIVE(x)), 1))
 
 
+def squares_terms(curvature: Hessian, value: Array) -> Array:
+    """The size of the terms in the gradient of a sum of squares, whose residuals cancel there."""
+    return jnp.sqrt(curvature.diagonal() * jnp.abs(value))
+
+
 def sliding_error(stationarity: Array, gradient: Array, sizes: Array, fall: Array, tol: Array) -> Array:
     """Far down an endless valley, the steep walls excuse the whole slope. Yet that promises as large a fall again.
 

@@ -102,10 +102,16 @@ class Scaled:
 
     def hessian(self, x: Array, dual: Array | None, objective_weight: Array | float = 1) -> Hessian:
         """Of the Lagrangian, or without `dual` of the objective alone."""
-        general_dual = None if dual is None else (self.row_scale * dual)[: self.rows.general]
-        hessian = self.problem.hessian(x, objective_weight * self.objective_scale, general_dual)
+        hessian = self.problem.hessian(x, objective_weight * self.objective_scale, self._general_dual(dual))
         # A fixed variable may sit where its own second derivatives are infinite.
         return hessian.restrict(self.free) if self.rows.has_lower and self.rows.has_upper else hessian
+
+    def hessian_product(self, x: Array, dual: Array, vector: Array) -> Array:
+        weights, moved = (self.objective_scale, self._general_dual(dual)), jnp.where(self.free, vector, 0)
+        return jnp.where(self.free, self.problem.hessian_product(*weights, x, moved), 0)
+
+    def _general_dual(self, dual: Array | None) -> Array | None:
+        return None if dual is None else (self.row_scale * dual)[: self.rows.general]
 
     def scale_dual(self, dual: Array) -> Array:
         return jnp.where(self.on, self.objective_scale * dual / positive_or(self.row_scale, 1), 0)

@@ -8,9 +8,9 @@ from jax import Array
 from ipmjax._backend import precision
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps, rounding
-from ipmjax._iteration.accuracy import Allowance, Scales, local_scales, pair_share, sliding_error
+from ipmjax._iteration.accuracy import Allowance, Scales, local_scales, pair_share, sliding_error, squares_terms
 from ipmjax._iteration.scaled import Model, Scaled
-from ipmjax._iteration.valleys import LastStep, is_unsettled, still_gaining
+from ipmjax._iteration.valleys import LastStep, left_to_gain, settled_within, still_gaining
 from ipmjax._kkt.matrices import Hessian
 
 DAMPING = 1e-5  # kappa_d of Waechter and Biegler: the pull towards a bound, over mu
@@ -108,13 +108,16 @@ class Stopping:
         stationarity = jnp.abs(imbalance)
         dual_allowed = self._gradient_allowed(model, scales, force, curvature, short, near)
         fall = jnp.abs(self.scaled.first_model.objective - model.objective) + self.start.objective
-        sliding = sliding_error(stationarity, model.gradient, sizes, fall, self.tol)
-        unsettled = is_unsettled(last, model.x, model.objective, sizes, pull, self.tol)
+        sliding = jnp.where(last.resolved, 0, sliding_error(stationarity, model.gradient, sizes, fall, self.tol))
+        settled = settled_within(last, model.x, model.objective, sizes, pull, self.tol)
+        unsettled = left_to_gain(last, model.objective, sizes) > settled
         descending = ((still_gaining(last, scales, self.tol) & ~near) | unsettled) & ~far
         target = objective_weight * self.scaled.target_mu
-        pair_allowed = self._pairs_allowed(scale, target, slack if self.slacks else self.cones.keep(row_terms), dual)
-
         count = jnp.maximum(1, jnp.sum(self.scaled.on, dtype=sizes.dtype))
+        slack_terms = slack if self.slacks else self.cones.keep(row_terms)
+        most_pair = (settled + self.tol * sizes @ pull) / count  # the rows' own tolerance leaves the second term open
+        pair_allowed = self._pairs_allowed(scale, most_pair, target, slack_terms, dual)
+
         discount = jnp.maximum(1, jnp.sum(jnp.abs(dual)) / (_LARGE_MULTIPLIERS * count))
         # Summed with their signs, the huge multipliers of a set with no interior cancel.
         gain = -dual @ (violation + slack) - jnp.abs(dual) @ primal_allowed
@@ -169,18 +172,17 @@ class Stopping:
         """Curvature counts for more the better the last step vouches for it."""
         (sizes, scale), noise = scales, rounding(force)
         curvature_share = jnp.where(near, _CURVATURE_SHARE * self.tol + noise, jnp.where(short, noise, 4 * eps(force)))
-        # The second is the size of the terms of a sum of squares, whose residuals cancel in the gradient.
-        hidden = near * self.start.objective / jnp.maximum(1, sizes) + short * jnp.sqrt(
-            curvature.diagonal() * jnp.abs(model.objective)
-        )
+        hidden = near * self.start.objective / jnp.maximum(1, sizes) + short * squares_terms(curvature, model.objective)
         wanted = self.tol * jnp.maximum(jnp.abs(model.gradient), scale / sizes)
         return wanted + noise * (force + hidden) + curvature_share * curvature.apply(sizes)
 
-    def _pairs_allowed(self, scale: Array, target: Array, slack_terms: Array, dual: Array) -> Array:
+    def _pairs_allowed(self, scale: Array, most: Array, target: Array, slack_terms: Array, dual: Array) -> Array:
+        """The barrier raises the objective by about the sum of the pairs, so a good fit allows each at `most`."""
         on_path, noise = jnp.maximum(self.tol, rounding(dual)) * target, rounding(dual) * largest(slack_terms * dual)
         if not self.slacks:
             return jnp.where(target > 0, on_path, self.tol * scale) + noise
-        return jnp.where(target > 0, on_path, pair_share(dual, self.cones) * self.tol * scale + 2 * noise)
+        wanted = jnp.minimum(pair_share(dual, self.cones) * self.tol * scale, most)
+        return jnp.where(target > 0, on_path, wanted + 2 * noise)
 
     def off_centre(self, slack: Array, dual: Array, mu: Array) -> Array:
         """The size of s o z - mu e, beyond rounding."""

@@ -27,6 +27,7 @@ class LastStep(NamedTuple):
     shift: Array  # all that damped it
     gain: Array  # how far the objective fell
     idle_steps: Array | int = 0  # in a row, just before it
+    resolved: Array | bool = False  # it has found the end of the valley, so no slope there is endless
 
 
 def still_gaining(last: LastStep, scales: Scales, tol: Array) -> Array:
@@ -38,19 +39,25 @@ def is_falling(before: Array, after: Array, scales: Scales, tol: Array) -> Array
     return before - after > tol * jnp.maximum(scales.objective, jnp.abs(after))
 
 
-def is_unsettled(last: LastStep, x: Array, value: Array, sizes: Array, pull: Array, tol: Array) -> Array:
+def settled_within(last: LastStep, x: Array, value: Array, sizes: Array, pull: Array, tol: Array) -> Array:
     """A good fit leaves an objective far below its scale, so what is left to gain is also measured by its `value`.
 
-    A short step that gains much has only come down a wall. A step that was damped, by a shift or by the rounding of
-    the Hessian, can hide a slope of that damping times its length. The rows `pull` on each variable, and what their
-    own tolerance leaves open cannot settle. Nor can a value that tends to 0 with x.
+    The rows `pull` on each variable, and what their own tolerance leaves open cannot settle. Nor can a value that
+    tends to 0 with x. In those cases, and where the scale hides nothing, the limit is infinite.
+    """
+    work = sizes @ last.hessian.magnitudes().apply(sizes)
+    hidden_by_scale = (value > jnp.maximum(_AS_GOOD_AS_ZERO, (tol / 10) ** 2) * work) & (value < tol * work)
+    can_settle = (largest(x) > jnp.sqrt(tol)) & (value > tol * sizes @ pull) & (last.idle_steps < _PATIENCE)
+    return jnp.where(hidden_by_scale & can_settle, _SETTLED_SHARE * value, jnp.inf)
+
+
+def left_to_gain(last: LastStep, value: Array, sizes: Array) -> Array:
+    """A short step that gains much has only come down a wall. A step that was damped, by a shift or by the rounding of
+    the Hessian, can hide a slope of that damping times its length.
     """
     step, terms = last.direction, last.hessian.magnitudes().apply(sizes)
     length, work, promise = largest(step / sizes), sizes @ terms, step @ last.hessian.apply(step)
     doubt = _CURVATURE_NOISE * eps(step) * jnp.abs(step) @ terms
     hidden_slope = last.shift * length + jnp.where(promise <= doubt * length, doubt, 0)
     beyond_noise = (last.gain > 0) | (value < _BELOW_CANCELLATION * eps(step) * work)
-    remaining = jnp.maximum(jnp.minimum(last.gain, promise), jnp.where(beyond_noise, hidden_slope, 0))
-    hidden_by_scale = (value > jnp.maximum(_AS_GOOD_AS_ZERO, (tol / 10) ** 2) * work) & (value < tol * work)
-    can_settle = (largest(x) > jnp.sqrt(tol)) & (value > tol * sizes @ pull) & (last.idle_steps < _PATIENCE)
-    return (remaining > _SETTLED_SHARE * value) & hidden_by_scale & can_settle
+    return jnp.maximum(jnp.minimum(last.gain, promise), jnp.where(beyond_noise, hidden_slope, 0))

@@ -49,6 +49,10 @@ class FunctionProblem(Problem):
         return self.objective.program.completed is None and self.constraints.program.completed is None
 
     @property
+    def is_fit(self) -> bool:
+        return self.has_hessian_products and self.objective.degree > 1 and self.objective.program.widens
+
+    @property
     def degrees(self) -> tuple[float, float]:
         return self.objective.degree, self.constraints.degree
 

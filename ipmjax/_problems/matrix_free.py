@@ -1,13 +1,10 @@
 """Another problem, whose Hessian is only ever multiplied by vectors."""
 
-import functools
 from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend.jacobians import directional
 from ipmjax._backend.linalg import finite_or_zero, geometric_mean, positive_or
 from ipmjax._kkt.inertia import irregular
 from ipmjax._kkt.low_rank import Diagonal
@@ -27,8 +24,7 @@ class HessianProduct(Hessian):
     is_stored: ClassVar[bool] = False
 
     def apply(self, vector: Array) -> Array:
-        lagrangian = functools.partial(self.problem.lagrangian, self.objective_weight, self.dual)
-        return finite_or_zero(directional(jax.grad(lagrangian), self.x, vector))
+        return finite_or_zero(self.problem.hessian_product(self.objective_weight, self.dual, self.x, vector))
 
     def finite(self) -> Self:
         return self

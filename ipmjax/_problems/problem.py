@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend.control import gate_constants
+from ipmjax._backend.jacobians import directional
 from ipmjax._backend.sharding import typed_like
 from ipmjax._cones.product import Cones
 from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
@@ -63,6 +65,9 @@ class Problem(eqx.Module):
         objective, general = self.evaluate(x)
         return objective_weight * objective - (0 if dual is None else dual @ general)
 
+    def hessian_product(self, objective_weight: Array, dual: Array | None, x: Array, vector: Array) -> Array:
+        return directional(jax.grad(functools.partial(self.lagrangian, objective_weight, dual)), x, vector)
+
     @property
     def patterns(self) -> Patterns | None:
         """Those of its matrices, if they are sparse."""
@@ -87,6 +92,11 @@ class Problem(eqx.Module):
     def has_hessian_products(self) -> bool:
         """Whether the Hessian can multiply a vector without being formed."""
         return True
+
+    @property
+    def is_fit(self) -> bool:
+        """Whether the objective seems to sum over data, so that its Hessian's products beat its dense entries."""
+        return False
 
     @property
     def matrix_entries(self) -> int:

@@ -23,6 +23,10 @@ class RescaledProblem(Derived):
         """A bound's row is rescaled with its variable."""
         return self.rows.extend(jnp.ones(self.rows.general, self.units.dtype), self.units, self.units)
 
+    @property
+    def is_fit(self) -> bool:
+        return self.original.is_fit
+
     def original_x(self, u: Array) -> Array:
         """Rounding must not take x outside its bounds."""
         x = self.units * u

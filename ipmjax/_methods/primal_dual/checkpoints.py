@@ -123,14 +123,15 @@ class Checkpoints(Subproblem):
     def _errors(self, before: State, state: State, newton: Newton, direction: Direction) -> Errors:
         # A try of the finish starts from a success, so its gain is no reason to refuse it.
         gain = jnp.where(before.restoring | before.finishing, 0, before.model.objective - state.model.objective)
+        idle_steps = before.setbacks.idle_steps
         return self.stopping.errors(
             state.model,
             state.slack,
             state.dual,
-            LastStep(direction.x, newton.hessian, newton.whole_shift, gain, before.setbacks.idle_steps),
+            LastStep(direction.x, newton.hessian, newton.whole_shift, gain, idle_steps, direction.resolved),
             objective_weight=(~state.restoring).astype(state.mu.dtype),
             violation=self.violation(state),
-            by_strongest=before.setbacks.idle_steps >= _PATIENCE,
+            by_strongest=idle_steps >= _PATIENCE,
             damping=state.model.jacobian.magnitudes().apply_transposed(self.damping(state.mu)),
             most_scale=most_scale(self, state),
         )

@@ -1,5 +1,7 @@
 """Where a step goes."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,12 +9,13 @@ from ipmjax._backend import precision
 from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
-from ipmjax._iteration.accuracy import Scales
+from ipmjax._iteration.accuracy import Scales, squares_terms
 from ipmjax._iteration.scaled import Scaled
 from ipmjax._kkt.inertia import convexify, least_curvature
 from ipmjax._kkt.krylov import solve_step
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._kkt.system import Step
+from ipmjax._kkt.weak_directions import WeakDirections
 from ipmjax._methods.primal_dual.state import Direction, State, StepLimits, Subproblem
 
 _RESTORATION_DAMPING = 1e-2  # times sqrt(mu). Restoration has no curvature of its own along the constraints
@@ -45,12 +48,12 @@ class Newton(Subproblem):
         """Newton's step on the barrier problem, or if `state.probing` a step along the least curvature."""
         target = state.slack - state.mu * self.scaling.dual_inverse() + correction
         right = self._right_side(state, target)
-        step = self._refined(state, right)
+        step, resolved = self._along_weak_directions(state, self._refined(state, right), right)
         escape, curvature = self._escape(state, downhill=right.primal)
         step = select(state.probing, escape, step)
         slack_step, dual_step = self._slack_and_dual(step, jnp.where(state.probing, 0, target))
         dual_step = jnp.where(self.scaled.on & ~state.probing, dual_step, 0)
-        direction = Direction(step.primal, slack_step, dual_step, curvature)
+        direction = Direction(step.primal, slack_step, dual_step, curvature, resolved)
         if state.retreat is None:
             return direction
         back = direction._replace(x=state.retreat, slack=self.cones.keep(state.model.jacobian.apply(state.retreat)))
@@ -106,6 +109,19 @@ class Newton(Subproblem):
             return solve_step(self.system, self.factor, right, precision.SPARSE_NEWTON_ACCURACY(like))
         accuracy = jnp.where(state.progress.jammed, precision.JAMMED_ACCURACY(like), precision.NEWTON_ACCURACY(like))
         return self.system.solve(self.factor, right, accuracy)
+
+    def _along_weak_directions(self, state: State, step: Step, right: Step) -> tuple[Step, Array | bool]:
+        """Rounding alone can make a shift necessary, so it is left out for as long as the true curvature allows."""
+        if not self.scaled.problem.is_fit:
+            return step, False
+        model, sizes, magnitudes = state.model, state.sizes, self.hessian.magnitudes()
+        unshifted = jnp.where(self.scaled.free, state.least_shift / sizes**2, self.system.diagonal)
+        stiffness = (magnitudes.apply(sizes) + eps(sizes) * state.allowance.scales.objective / sizes) / sizes
+        weak = WeakDirections(self.system._replace(diagonal=unshifted), self.factor, stiffness)
+        force = jnp.abs(model.gradient) + model.jacobian.magnitudes().apply_transposed(jnp.abs(state.dual))
+        terms = force + squares_terms(magnitudes, model.objective)
+        product = functools.partial(self.scaled.hessian_product, model.x, state.dual)
+        return weak.correct(step, right, product, terms, wanted=~state.restoring & ~state.probing)
 
     def _cancelling(self, excess: Array) -> Step:
         """The step that takes `excess` out of the rows, and leaves stationarity as it is."""

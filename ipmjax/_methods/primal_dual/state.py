@@ -132,6 +132,7 @@ class Direction(NamedTuple):
     slack: Array
     dual: Array
     curvature: Array  # negative for a step away from a saddle, else 0
+    resolved: Array | bool = False  # weak directions were found, and the step goes all the way along them
     x_correction: Array | float = 0.0
     slack_correction: Array | float = 0.0
 
