@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 from scipy.optimize import least_squares, lsq_linear
 
 from ipmjax import minimize
-from ipmjax._backend.jaxprs import widens
+from ipmjax._backend.jaxprs import fans_out
 from ipmjax._kkt.dense import Dense
 from ipmjax._kkt.matrices import Jacobian
 from ipmjax._kkt.system import Step, System
@@ -191,9 +191,9 @@ def test_a_product_follows_a_step_that_is_too_short_to_change_x():
     assert after(0.0) == 0 and 0 < after(0.1) < 1e-4
 
 
-def test_only_a_function_that_widens_x_is_taken_for_a_fit():
+def test_only_a_function_that_fans_x_out_is_taken_for_a_fit():
     wide, square = jnp.ones((5, 3)), jnp.ones((3, 3))
     loop = lambda x: jax.lax.fori_loop(0, 9, lambda k, total: total + (x[0] - k) ** 2, 0.0)
     fits = [lambda x: squared(wide @ x), jax.jit(lambda x: squared(wide @ x)), loop]
     others = [squared, lambda x: x @ square @ x, lambda x: x @ jnp.exp(wide).sum(0)]
-    assert [widens(jax.make_jaxpr(f)(jnp.ones(3))) for f in fits + others] == [True] * 3 + [False] * 3
+    assert [fans_out(jax.make_jaxpr(f)(jnp.ones(3))) for f in fits + others] == [True] * 3 + [False] * 3

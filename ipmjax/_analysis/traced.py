@@ -23,7 +23,7 @@ from ipmjax._analysis.modes import Completed, Domain
 from ipmjax._analysis.quotients import with_scaled_quotients
 from ipmjax._backend import unstable
 from ipmjax._backend.guard import guarded
-from ipmjax._backend.jaxprs import live_equations, widens
+from ipmjax._backend.jaxprs import fans_out, live_equations
 from ipmjax._backend.sharding import vary, varying_axes
 from ipmjax._backend.unstable import is_literal, is_traced
 
@@ -55,8 +55,8 @@ class _Program:
         return may_level_off(self.jaxpr, self._input_degrees)
 
     @functools.cached_property
-    def widens(self) -> bool:
-        return widens(self.jaxpr)
+    def fans_out(self) -> bool:
+        return fans_out(self.jaxpr)
 
     @functools.cached_property
     def to_differentiate(self) -> Any:

@@ -140,7 +140,7 @@ def reached(program: Any, flags: Sequence[bool]) -> list[bool]:
     return [not is_literal(atom) and atom in marked for atom in jaxpr.outvars]
 
 
-def widens(program: Any) -> bool:
+def fans_out(program: Any) -> bool:
     """Whether its first input enters a loop, or leads to an array with more entries than it has."""
     jaxpr = opened(program)
     marked, size = _dependents(jaxpr, jaxpr.invars[:1]), jaxpr.invars[0].aval.size

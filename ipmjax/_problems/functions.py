@@ -50,7 +50,7 @@ class FunctionProblem(Problem):
 
     @property
     def is_fit(self) -> bool:
-        return self.has_hessian_products and self.objective.degree > 1 and self.objective.program.widens
+        return self.has_hessian_products and self.objective.degree > 1 and self.objective.program.fans_out
 
     @property
     def degrees(self) -> tuple[float, float]:
