@@ -99,7 +99,8 @@ def _completed(request: Request, problem: Problem, kinks: Kinks) -> Request:
     """A start says nothing of the extra variables and multipliers, so they are fitted to it."""
     x = request.x[: kinks.written.rows.variables]
     extended = lambda x: jnp.append(x, finite_or_zero(kinks.first_variables(jnp.clip(x, *kinks.written.box(x)))))
-    point, extras = extended(x), Extras(kinks.owners, extended(kinks.written.origin(x)))
+    origin = kinks.written.origin(x)
+    point, extras = extended(x), Extras(kinks.owners, extended(origin), origin)
     warm = request.warm and request.warm._replace(dual=_fitted(request.warm.dual, point, problem, extras, request.tol))
     return request._replace(x=point, warm=warm, extras=extras)
 
@@ -137,6 +138,10 @@ def _checked(outcome: Outcome, lifted: Problem, kinks: Kinks, request: Request) 
     rows, worse_rows = take(rows, own), take(worse_rows, own)
     agrees = jnp.abs(objective - found) <= jnp.abs(worse - found) + _doubt(outcome, request)
     agrees &= jnp.all((values >= jnp.minimum(0, worse_rows)) | ~(worse_rows < rows))
+    refuted = keeps_derivatives(outcome.status) & ~agrees
+    if outcome.ray is None:  # far out, rounding can let t fall below its kink
+        first = written.objective(jnp.clip(request.x[: len(x)], *written.box(x)))
+        refuted |= (outcome.status == int(Status.UNBOUNDED)) & (objective > (first + found) / 2)
     margin = written.activity(x, values).cones.margin(values)
     history = outcome.history
     if history is not None:
@@ -145,7 +150,7 @@ def _checked(outcome: Outcome, lifted: Problem, kinks: Kinks, request: Request) 
     return outcome._replace(
         objective=objective,
         residuals=dataclasses.replace(outcome.residuals, primal=jnp.maximum(largest(values[written.rows.eq]), -margin)),
-        status=jnp.where(keeps_derivatives(outcome.status) & ~agrees, int(Status.STALLED), outcome.status),
+        status=jnp.where(refuted, int(Status.STALLED), outcome.status),
         history=history,
     )
 

@@ -357,7 +357,7 @@ def test_a_kink_is_sized_by_what_moves_it():
     problem, x = state_problem(f, jnp.zeros(2), (), *[None] * 5)[:2]
     lifted, kinks, _ = lift(problem, x, None, Limits())
     point = jnp.zeros(lifted.rows.variables)
-    extras, jacobian = Extras(kinks.owners, point), lifted.jacobian(point)
+    extras, jacobian = Extras(kinks.owners, point, point[: kinks.written.rows.variables]), lifted.jacobian(point)
     sizes = extras.moves(point.at[:2].set([1, 10]), jacobian)
     close(sizes[:2], [1, 10])
     close(jnp.sort(sizes[2:]), [0.13, 13, 13, 20, 65], 1e-2)

@@ -10,20 +10,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ipmjax._backend import precision
-from ipmjax._backend.control import all_finite, repeat
+from ipmjax._backend.control import all_finite
 from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
 from ipmjax._backend.precision import eps, rounding
 from ipmjax._iteration.accuracy import Allowance, local_scales, pair_share, sliding_error
+from ipmjax._iteration.basis import Parted
 from ipmjax._iteration.method import Answer, Request, first_status
-from ipmjax._kkt.matrices import ConstraintMatrix, ExplicitHessian, Jacobian
+from ipmjax._iteration.ruiz import DUST, WIDEST_SCALE, ruiz
+from ipmjax._kkt.dense import Dense
+from ipmjax._kkt.matrices import ExplicitHessian, Jacobian
 from ipmjax._kkt.system import Step, System
 from ipmjax._problems.problem import NEARLY_INFINITE, Point, Problem
 from ipmjax._solution import Status
 
-_RUIZ_PASSES = 5
-_WIDEST_SCALE = 1e4  # the furthest that Ruiz's iteration moves a column, or far rows move the overall size
 _PRINTING_ERROR = 1e-5
-_DUST = 1e-13  # a constant or a curvature this far below the largest is taken for a rounding error
+_MOST_PARTED, _ROWS_PER_VARIABLE = 64, 3  # parting columns takes a pass over the rows for each
 _SIZE_FLOOR = 1e-2  # equilibrated variables share their rounding errors, so none is measured much below the others
 
 
@@ -81,7 +82,7 @@ class Equilibrated:
         self.finite = all_finite(objective, q, h, hessian.row_sizes(), jacobian.row_sizes())
 
         # Only P and J decide these, so a batch that shares them also shares this work.
-        d, general_scale = self._ruiz(hessian, jacobian)
+        d, general_scale = ruiz(hessian, jacobian, self.cones, request.extras)
         self.jacobian = Jacobian(jacobian.scale_rows(general_scale).scale_columns(d), rows)
         self.convex = jnp.array(True) if problem.degrees[0] <= 1 else _is_semidefinite(hessian, d)
         P = hessian.scale_variables(d)
@@ -103,42 +104,39 @@ class Equilibrated:
         self.q, self.h = q / slope, jnp.where(far, 0, self.row_scale * h)
         self.target_mu = request.target * self.objective_scale
 
+        # Where the rows alone hold most variables, a dense factor has their condition number squared.
+        uncurved = problem.degrees[0] <= 1 or request.extras is not None
+        self.short_of_digits = uncurved and isinstance(hessian, Dense) and q.dtype == jnp.float32
+        self.parted = self._parted(problem) if self.short_of_digits else None
+        if self.parted is not None:
+            self.hessian, self.jacobian = self.parted.hessian, self.parted.jacobian
+            self.q, self.curvature = self.parted.basis.dual().to_new(self.q), jnp.abs(self.hessian.diagonal())
+
+    def _parted(self, problem: Problem) -> Parted | None:
+        """For a few variables under many rows, as in a fit. Those with bounds must keep their own."""
+        extras, (lower, upper) = self.request.extras, problem.box(self.q)
+        count = self.rows.variables if extras is None else len(extras.written)
+        if not 1 < count <= min(_MOST_PARTED, self.rows.general / _ROWS_PER_VARIABLE):
+            return None
+        assert isinstance(self.hessian, Dense)
+        unbounded = (lower == -jnp.inf) & (upper == jnp.inf)
+        return Parted.of(self.hessian, self.jacobian, unbounded[:count], curved=problem.degrees[0] > 1)
+
     def _overall_size(self, h: Array, modest: Array, q: Array, curvature: Array) -> tuple[Array, Array]:
         """A typical size of the solution, and as a share of that the least size that the data suggest."""
         forced = largest(self.cones.keep(jnp.minimum(h, 0), h))
         to_minimum = positive_or(largest(q) / largest(curvature), jnp.inf)
         # Constants may be rounding errors that stand for 0, or huge numbers that stand for infinity.
-        real = jnp.where(jnp.abs(h) > _DUST * largest(jnp.where(modest, h, 0)), jnp.abs(h), 0)
+        real = jnp.where(jnp.abs(h) > DUST * largest(jnp.where(modest, h, 0)), jnp.abs(h), 0)
         smallest = lambda values: jnp.min(positive_or(values, jnp.inf), initial=jnp.inf)
         limits, extras = real, self.request.extras
         if extras is not None:  # a near corner of a kink does not stop x, so only the typical one counts
             corners = jnp.pad(extras.rows, (0, len(h) - self.rows.general))
             limits = jnp.where(corners, geometric_mean(jnp.where(corners, real, 0)), real)
-        to_rows = jnp.minimum(positive_or(geometric_mean(real), jnp.inf), _WIDEST_SCALE * smallest(limits))
+        to_rows = jnp.minimum(positive_or(geometric_mean(real), jnp.inf), WIDEST_SCALE * smallest(limits))
         size = positive_or(jnp.maximum(forced, finite_or_zero(jnp.minimum(to_rows, to_minimum))), 1)
-        least = jnp.clip(jnp.minimum(smallest(real), to_minimum) / size, _WIDEST_SCALE**-2, 1)
+        least = jnp.clip(jnp.minimum(smallest(real), to_minimum) / size, WIDEST_SCALE**-2, 1)
         return size, least
-
-    def _ruiz(self, P: ExplicitHessian, J: ConstraintMatrix) -> tuple[Array, Array]:
-        """Column and row scales that bring the length of each to about 1."""
-        extras = self.request.extras
-        pooled = lambda sizes: positive_or(self.cones.pool(jnp.max, sizes), 1)
-
-        # Equal curvatures are a start that follows each variable's unit exactly.
-        diagonal = P.diagonal() if extras is None else jnp.where(extras.variables, 0, P.diagonal())
-        diagonal = jnp.where(diagonal > _DUST * largest(diagonal), diagonal, 0)
-        start = lax.rsqrt(positive_or(diagonal / positive_or(geometric_mean(diagonal), 1), 1))
-        start = start if extras is None else positive_or(extras.moves(start, J), 1)
-        P, J = P.scale_variables(start), J.scale_columns(start)
-        first, steepest = pooled(J.row_sizes()), positive_or(largest(P.diagonal()), 1)
-        P, J = P.map(lambda entries: (entries / steepest) ** 2), J.scale_rows(1 / first).map(jnp.square)
-
-        def improve(squares: Array) -> Array:
-            lengths = squares * (J.apply_transposed(1 / pooled(J.apply(squares))) + P.apply(squares))
-            return jnp.clip(squares / jnp.sqrt(positive_or(lengths, 1)), _WIDEST_SCALE**-2, _WIDEST_SCALE**2)
-
-        squares = repeat(_RUIZ_PASSES, improve, jnp.ones_like(start))
-        return start * jnp.sqrt(squares), 1 / (first * jnp.sqrt(pooled(J.apply(squares))))
 
     def first_status(self, convex: Array) -> Array:
         return first_status(
@@ -148,12 +146,18 @@ class Equilibrated:
     def system(self, jacobian: Jacobian, weights: Array, regularisation: Array) -> System:
         return System.masked(self.hessian, jacobian, weights, regularisation, self.on, self.free)
 
+    def change_of_x(self, u: Array) -> Array:
+        return self.column_scale * (u if self.parted is None else self.parted.basis.to_old(u))
+
     def scale(self, x: Array, dual: Array) -> tuple[Array, Array]:
         u = (x - self.origin) / self.column_scale
+        u = u if self.parted is None else self.parted.basis.to_new(u)
         return u, jnp.where(self.on, self.objective_scale * dual / self.row_scale, 0)
 
     def answer(self, point: Point, allowance: Allowance) -> Answer:
-        x = self.origin + self.column_scale * point.x
+        x = self.origin + self.change_of_x(point.x)
+        if self.parted is not None:
+            allowance = self.parted.old_allowance(allowance, point.x, point.dual)
         # Adding the origin rounds x.
         lost = eps(x) * jnp.abs(self.origin / self.column_scale)
         allowance = allowance._replace(

@@ -30,6 +30,7 @@ class Owners(NamedTuple):
 class Extras(NamedTuple):
     owners: Owners
     origin: Array  # the problem's, with each kink at its value there. From it, an outlier moves no more than others
+    written: Array  # the user's variables there, which come first
 
     @property
     def variables(self) -> Array:

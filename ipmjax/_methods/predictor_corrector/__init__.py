@@ -72,4 +72,4 @@ class _Run:
         return self.data.answer(select(near, state.best.point, state.point), state.best.allowance)
 
     def ray(self, state: State) -> Ray:
-        return Ray(self.data.column_scale * state.descent, self.data.row_scale * state.point.dual)
+        return Ray(self.data.change_of_x(state.descent), self.data.row_scale * state.point.dual)

@@ -124,9 +124,10 @@ class Newton:
 
     def _refined(self, right: Step) -> Step:
         system, needs = self.system, self.data.cones.needs
-        if system.jacobian.general.regularisation.exact_equalities and not needs.exact_steps:
+        plain = system.jacobian.general.regularisation.exact_equalities and not self.data.short_of_digits
+        if plain and not needs.exact_steps:
             return system.solve(self.factor, right, precision.CONVEX_ACCURACY(right.primal))
-        # Static pivots leave more error than plain refinement can remove, above all where a cone spreads the weights.
+        # Such a factor leaves more error than plain refinement can remove, above all where a cone spreads the weights.
         accuracy = 0 if needs.centring else precision.SPARSE_CONVEX_ACCURACY(right.primal)
         return solve_step(system, self.factor, right, accuracy)
 
