@@ -30,10 +30,6 @@ class Lengths(NamedTuple):
     least: Array | float = 0
     ratio: Array | float = 0.5
 
-    def within_precision(self) -> tuple[Array, Array, Array | float]:
-        first = jnp.asarray(self.first)
-        return first, jnp.maximum(self.least, first * eps(first) ** 1.5), self.ratio
-
 
 class _Bracket(NamedTuple):
     base: Array  # the longest length that was too short
@@ -43,14 +39,13 @@ class _Bracket(NamedTuple):
 
 def backtrack(accepts: Callable[[Array], Array], lengths: Lengths) -> tuple[Array, Array]:
     """The first length that `accepts` or else the last, and whether it was accepted."""
-    first, least, ratio = lengths.within_precision()
-    attempt = lambda last: (ratio * last[0], accepts(ratio * last[0]))
-    return do_while(lambda last: ~last[1] & (jnp.abs(last[0]) > least), attempt, (first / ratio, jnp.array(False)))
+    return bisect(lambda length: (accepts(length), jnp.array(False)), lengths)
 
 
 def bisect(judge: Callable[[Array], tuple[Array, Array]], lengths: Lengths) -> tuple[Array, Array]:
     """Like `backtrack`, but `judge` also says whether a length is too short. Later `lengths` then count from it."""
-    first, least, ratio = lengths.within_precision()
+    first, ratio = jnp.asarray(lengths.first), lengths.ratio
+    least = jnp.maximum(lengths.least, first * eps(first) ** 1.5)
 
     def attempt(last: _Bracket) -> _Bracket:
         width = ratio * last.width

@@ -7,7 +7,7 @@ from ipmjax._backend import precision
 from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
-from ipmjax._iteration.line_search import FilterTest, Lengths, Measures, armijo, backtrack, bisect, switching_length
+from ipmjax._iteration.line_search import FilterTest, Lengths, Measures, armijo, bisect, switching_length
 from ipmjax._iteration.scaled import Model, Scaled
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._methods.primal_dual.directions import Newton
@@ -88,8 +88,7 @@ class LineSearch(Subproblem):
             return jnp.where(state.probing, escapes, improves | (negligible & jnp.isfinite(trial.merit))), too_short
 
         halving = Lengths(first, jnp.where(state.restoring, 0, test.least_length()), jnp.full_like(first, 0.5))
-        lengths = select(state.probing, probe.lengths(first), halving)
-        return backtrack(lambda length: judge(length)[0], lengths) if state.retreat is None else bisect(judge, lengths)
+        return bisect(judge, select(state.probing, probe.lengths(first), halving))
 
     def _is_negligible(self, state: State, direction: Direction, test: FilterTest) -> Array:
         """Such a step only settles slacks and multipliers (section 3.9). The relaxation would mislead its test."""
