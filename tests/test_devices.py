@@ -38,6 +38,33 @@ def test_shard_map_communicates_only_outside_the_solver(name):
     assert "while(" in loops and not re.search(r" (all-reduce|all-gather|all-to-all|collective-permute)", loops)
 
 
+def add_hinge(total, entry):
+    return total + jax.nn.relu(entry), None
+
+
+FEATURES, WEIGHTS = np.random.default_rng(0).normal(size=(6, 3)), np.linspace(1, 2, 6)
+KINKED = {  # of x, the targets and a replicated weight
+    "lasso": lambda x, y, a: squared(FEATURES @ x[:3] - y) + squared(x[3:]) + 2 * a * jnp.abs(x[:3]).sum(),
+    "varying weight": lambda x, y, a: squared(x - y) + y[0] ** 2 * WEIGHTS @ jnp.abs(x),
+    "norms": lambda x, y, a: jnp.linalg.norm(WEIGHTS * x - y) + 0.3 * jnp.abs(x).max() + a * squared(x),
+    "relu in a scan": lambda x, y, a: squared(x - y) + jax.lax.scan(add_hinge, 0 * y[0], x)[0],
+    "sparse": lambda x, y, a: squared(WEIGHTS * (x - y)) + 0.3 * jnp.abs(x[np.arange(1, 6)] - x[:-1]).sum(),
+}
+
+
+@pytest.mark.parametrize("name", ["lasso", *(pytest.param(name, marks=pytest.mark.slow) for name in list(KINKED)[1:])])
+def test_kinks_are_lifted_under_shard_map(name):
+    method = ipmjax.PrimalDual(linear_solver="sparse") if name == "sparse" else None
+    solve = lambda y, a: ipmjax.minimize(KINKED[name], np.zeros(6), y, a, method=method)
+    slopes = jax.vmap(jax.grad(lambda y, a: (squared((sol := solve(y, a)).x), sol.success), has_aux=True), (0, None))
+    targets = np.random.default_rng(1).normal(size=(8, 6))
+    with jax.set_mesh(jax.make_mesh((4,), ("batch",))):
+        sharded = jax.jit(jax.shard_map(slopes, in_specs=(SPREAD, SHARED), out_specs=SPREAD))
+        found, solved = map(np.array, sharded(jax.device_put(targets, SPREAD), 0.3))
+    assert solved.all()
+    close(found, jax.jit(slopes)(targets, 0.3)[0], 1e-5)
+
+
 def test_a_bad_member_on_one_device_spares_a_replicated_weight():
     def total(weight, targets):
         solve = lambda target: ipmjax.minimize(lambda x: (x - jnp.exp(weight) * target) ** 2, 0.0).x

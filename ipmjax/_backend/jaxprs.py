@@ -115,9 +115,10 @@ def run_steps(
     return list(map(read, outputs))
 
 
-def is_standard(program: Any) -> bool:
+def is_standard(program: Any, besides: Iterable[str] = ()) -> bool:
     """Whether it has only JAX's own pure operations: no callback, `custom_vmap` or other library's primitive."""
-    return all(equation.primitive.name in unstable.standard_primitives() for equation in all_equations(program))
+    allowed = unstable.standard_primitives().union(besides)
+    return all(equation.primitive.name in allowed for equation in all_equations(program))
 
 
 def is_from_jax(program: Any) -> bool:

@@ -3,9 +3,10 @@
 What only the lane interpreter needs is looked up when it is called, so that losing it costs speed and no more.
 """
 
+import contextlib
 import functools
 import importlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -55,8 +56,8 @@ def constant_value(value: Any) -> Any:
         if equation is None or equation.effects or next(budget, None) is None:
             raise LookupError
         operands = list(map(concrete, equation.in_tracers))
-        with jax.ensure_compile_time_eval():
-            return bind(equation, *operands)[equation.outvars.index(value.val)]
+        with at_compile_time():
+            return bind_off_mesh(equation, *operands)[equation.outvars.index(value.val)]
 
     try:
         return concrete(value)
@@ -112,6 +113,24 @@ def bind(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
     primitive = equation.primitive
     with equation.ctx.manager:
         result = primitive.bind(*arrays, **primitive.get_bind_params(equation.params | changes))
+    return result if primitive.multiple_results else [result]
+
+
+@contextlib.contextmanager
+def at_compile_time() -> Iterator[None]:
+    """Concrete arrays give concrete results. JAX runs nothing eagerly inside a `shard_map`, so this leaves the mesh."""
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())), jax.ensure_compile_time_eval():
+        yield
+
+
+def bind_off_mesh(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
+    """`bind` for arrays on no mesh, wherever the equation was traced."""
+    if equation.primitive.name == "pvary":
+        return list(arrays)
+    unsharded = {name: None for name, value in equation.params.items() if isinstance(value, jax.NamedSharding)}
+    primitive, mesh = equation.primitive, jax.sharding.get_abstract_mesh()
+    with equation.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
+        result = primitive.bind(*arrays, **primitive.get_bind_params(equation.params | unsharded | changes))
     return result if primitive.multiple_results else [result]
 
 

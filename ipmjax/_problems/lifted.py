@@ -4,6 +4,8 @@ The extra cones follow the user's cones, the extra inequalities the user's inequ
 """
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -210,8 +212,7 @@ class _Lifting:
                 parts += [jnp.where(lift.left | ~enabled, lift.kink.gaps(read), 1) for lift in lifts]
             return jnp.concatenate(parts)
 
-        with jax.ensure_compile_time_eval():
-            is_convex = ~jnp.any(jnp.array([jnp.any(lift.left) for lift in self.every]))
+        is_convex = ~functools.reduce(operator.or_, (lift.left.any() for lift in self.every))
         convex = self._problem()[0] if self.count and may_be_set(is_convex) else None
         signs = np.concatenate([np.full(len(lift.entries), lift.kink.sign, self.x.dtype) for lift in self.every])
         return Kinks(
@@ -221,5 +222,5 @@ class _Lifting:
             owners=jax.tree.map(jnp.asarray, owners),
             gaps=self._trace(gaps, self.point, self.enabled),
             convex=convex if convex is not None and convex.is_quadratic else None,
-            is_convex=is_convex,
+            is_convex=jnp.asarray(is_convex),
         )

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ipmjax._analysis.kinks.loops import split_scan
+from ipmjax._backend.early import as_numpy, bind_early, run_early
 from ipmjax._backend.jaxprs import MOVES, all_equations, is_from_jax, is_inexact, opened, with_inner_equations
 from ipmjax._backend.listing import Line, Listing
 from ipmjax._backend.unstable import bind, constant_value, is_traced, source_line
@@ -41,8 +42,8 @@ def _inlined(equation: Any) -> Any:
     ):
         return jax.make_jaxpr(lambda a, b: jnp.sqrt(a**2 + b**2))(*(atom.aval for atom in equation.invars))
     if name == "custom_jvp_call" and opened(body := settings["call_jaxpr"]).debug_info.func_name == "relu":
-        inner = [each for each in all_equations(body) if each.primitive.name != "jit"]
-        return body if [each.primitive.name for each in inner] == ["max"] and is_from_jax(body) else None
+        inner = {each.primitive.name for each in all_equations(body)} - {"jit", "pvary", "convert_element_type"}
+        return body if inner == {"max"} and is_from_jax(body) else None
     if name == "scan" and may_have_kinks(settings["jaxpr"]):
         return split_scan(equation, _inlined, lambda inner: any(map(_may_be_a_kink, with_inner_equations(inner))))
     return settings["jaxpr"] if name == "jit" else None
@@ -99,7 +100,7 @@ class Graph:
                 self.moving.update(
                     n for n, v in zip(line.outputs, line.equation.outvars, strict=True) if is_inexact(v.aval)
                 )
-        self._fixed = {number: constant_value(constant) for number, constant in self.constants.items()}
+        self._fixed = {number: as_numpy(constant_value(constant)) for number, constant in self.constants.items()}
         self._traced = {*range(len(flags)), *(number for number, value in self._fixed.items() if is_traced(value))}
         for line in self.lines:
             if line.equation.effects or not self._traced.isdisjoint(line.inputs):
@@ -119,18 +120,18 @@ class Graph:
     def fixed(self, number: int) -> Any:
         """A value that does not depend on the inputs. It is concrete unless a traced constant reaches it."""
         pending = [number]
-        with jax.ensure_compile_time_eval():
-            while pending:
-                if (top := pending.pop()) in self._fixed:
-                    continue
-                line = self.makers[top]
-                if missing := [n for n in line.inputs if n not in self._fixed]:
-                    pending += [top, *missing]
-                else:
-                    operands = [
-                        lax.stop_gradient(self._fixed[n]) if n in self._traced else self._fixed[n] for n in line.inputs
-                    ]
-                    self._fixed.update(zip(line.outputs, bind(line.equation, *operands), strict=True))
+        while pending:
+            if (top := pending.pop()) in self._fixed:
+                continue
+            line = self.makers[top]
+            if missing := [n for n in line.inputs if n not in self._fixed]:
+                pending += [top, *missing]
+            else:
+                operands = [
+                    lax.stop_gradient(self._fixed[n]) if n in self._traced else self._fixed[n] for n in line.inputs
+                ]
+                results = run_early(functools.partial(bind_early, line.equation), *operands)
+                self._fixed.update(zip(line.outputs, results, strict=True))
         return self._fixed[number]
 
     def is_fixed(self, number: int) -> bool:

@@ -19,7 +19,7 @@ from ipmjax._backend.unstable import bind, written_at
 def split_scan(equation: Any, inlined: Callable[[Any], Any], wanted: Callable[[Any], bool]) -> Any:
     """A program that computes the same, or `None` unless that brings out some `wanted` operation."""
     settings, (start, end) = equation.params, scan_counts(equation)
-    if equation.effects or not settings["length"] or not is_standard(settings["jaxpr"]):
+    if equation.effects or not settings["length"] or not is_standard(settings["jaxpr"], besides=["pvary"]):
         return None
     body = Listing(settings["jaxpr"], inlined, lambda name: False)
     carries = dict(zip(range(start, end), body.outputs, strict=False))

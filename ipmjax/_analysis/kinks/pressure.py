@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ipmjax._analysis.kinks.graph import Graph, Kink
+from ipmjax._backend.early import bind_early, run_early
 from ipmjax._backend.jaxprs import INDEX_OPERANDS, MOVES
 from ipmjax._backend.listing import Line
-from ipmjax._backend.unstable import bind, is_traced
+from ipmjax._backend.unstable import is_traced
 
 # Strictly. Under one that levels off, as tanh does, the barrier would push t to infinity.
 _RISING = {
@@ -37,7 +38,7 @@ _PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "
 
 
 class Pressure(NamedTuple):
-    """Flags for each entry of a value. The first two are traced if a weight's sign is."""
+    """NumPy flags for each entry of a value. The first two are traced instead if a weight's sign is."""
 
     down: Any  # the problem gains as it falls
     up: Any
@@ -66,13 +67,12 @@ class Lift(NamedTuple):
 
 def choose_lifts(graph: Graph, outputs: Pressure, liftable: Callable[[Kink], bool]) -> list[Lift]:
     """For a function with one output. Kinks that are smooth as they are used are not listed."""
-    with jax.ensure_compile_time_eval():
-        lifts = _Pass(graph, {kink.result for kink in graph.kinks if not liftable(kink)}).run(outputs)
-        kept = {graph.crease(lift.kink) for lift in lifts if not len(lift.entries) and may_be_set(lift.left)}
-        # Such as max(x, 0) + log1p(exp(-abs(x))), whose kinks cancel.
-        twins = {lift.kink.result for lift in lifts if graph.crease(lift.kink) in kept}
-        again = any(len(lift.entries) and lift.kink.result in twins for lift in lifts)
-        return _Pass(graph, twins).run(outputs) if again else lifts
+    lifts = _Pass(graph, {kink.result for kink in graph.kinks if not liftable(kink)}).run(outputs)
+    kept = {graph.crease(lift.kink) for lift in lifts if not len(lift.entries) and may_be_set(lift.left)}
+    # Such as max(x, 0) + log1p(exp(-abs(x))), whose kinks cancel.
+    twins = {lift.kink.result for lift in lifts if graph.crease(lift.kink) in kept}
+    again = any(len(lift.entries) and lift.kink.result in twins for lift in lifts)
+    return _Pass(graph, twins).run(outputs) if again else lifts
 
 
 class _Pass:
@@ -110,7 +110,7 @@ class _Pass:
         possible = ~blocked if is_traced(on) else on
         entries = np.arange(possible.size) if is_traced(possible) else np.flatnonzero(possible)
         left = pressure.any & ~on
-        lift = Lift(kink, entries, jnp.ravel(on)[entries] if is_traced(on) else None, jnp.ravel(left))
+        lift = Lift(kink, entries, on.ravel()[entries] if is_traced(on) else None, left.ravel())
         return lift, Pressure(pressure.down | left, pressure.up | left, blocked)
 
     def _carry_back(self, line: Line, results: list[Pressure], number: int) -> Pressure:
@@ -124,9 +124,8 @@ class _Pass:
         if line.outputs[0] in graph.aliases or name in _RISING or name in ("max", "min"):
             return entrywise(result)
         if name in ("reduce_max", "reduce_min"):
-            return Pressure(
-                *(jnp.broadcast_to(jnp.expand_dims(f, line.equation.params["axes"]), shape) for f in result)
-            )
+            kept = [1 if axis in line.equation.params["axes"] else length for axis, length in enumerate(shape)]
+            return Pressure(*(flags.reshape(kept) | np.zeros(shape, bool) for flags in result))
         if name == "neg" or name == "sub":
             signed = [result, result.reversed][name == "neg" :]
             return entrywise(
@@ -142,9 +141,9 @@ class _Pass:
                 return Pressure(*map(transposed, zip(*results, strict=True)))
         same_entries = len(results) == 1 and name in _ENTRYWISE
         reached = lambda flags: (
-            _spread_back(flags[0], shape) if same_entries else jnp.full(shape, any(map(may_be_set, flags)))
+            _spread_back(flags[0], shape) if same_entries else np.full(shape, any(map(may_be_set, flags)))
         )
-        return _none(shape)._replace(blocked=reached([jnp.asarray(_concrete(each.any)) for each in results]))
+        return _none(shape)._replace(blocked=reached([_concrete(each.any) for each in results]))
 
     def _weighted(self, transposed: Callable[..., Any], result: Pressure) -> Pressure:
         rising, falling = (lambda flags, sign=sign: transposed([flags], lambda w: sign * w > 0) for sign in (1, -1))
@@ -161,19 +160,21 @@ class _Pass:
             if not jnp.issubdtype(aval.dtype, jnp.floating):
                 return graph.fixed(n)
             return (
-                jnp.asarray(passes(graph.fixed(n)), aval.dtype)
+                np.ones(aval.shape, aval.dtype) * passes(graph.fixed(n))
                 if passes and n != number
-                else jnp.ones(aval.shape, aval.dtype)
+                else np.ones(aval.shape, aval.dtype)
             )
 
+        def transpose(operands: list[Any], flags: Any) -> Any:
+            def apply(value: Any) -> list[Any]:
+                given = [value if n == number else other for n, other in zip(line.inputs, operands, strict=True)]
+                return [given[0] * given[1]] if equation.primitive.name == "div" else bind_early(equation, *given)
+
+            results, pullback = jax.vjp(apply, operands[line.inputs.index(number)])
+            return pullback([jnp.asarray(f, r.dtype) for f, r in zip(flags, results, strict=True)])[0] > 0
+
         operands = [operand(n, atom.aval) for n, atom in zip(line.inputs, equation.invars, strict=True)]
-
-        def apply(value: Any) -> list[Any]:
-            given = [value if n == number else other for n, other in zip(line.inputs, operands, strict=True)]
-            return [given[0] * given[1]] if equation.primitive.name == "div" else bind(equation, *given)
-
-        results, pullback = jax.vjp(apply, operands[line.inputs.index(number)])
-        return pullback([jnp.asarray(f, r.dtype) for f, r in zip(flags, results, strict=True)])[0] > 0
+        return run_early(transpose, operands, flags)
 
 
 _ENTRYWISE = {

@@ -8,12 +8,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import lax
 
 from ipmjax._analysis.sparsity.values import Value, on_host
 from ipmjax._backend.jaxprs import INDEX_OPERANDS, MOVES
+from ipmjax._backend.unstable import at_compile_time
 from ipmjax._kkt.sparse.pattern import runs
 
 _SAME_ZEROS = {
@@ -99,7 +99,7 @@ def _scattered(equation: Any, operands: Sequence[Value], check: Check) -> list[F
     single = (*axes.inserted_window_dims, *axes.operand_batching_dims)
     sizes = [1 if axis in single else next(windows) for axis in range(len(base.shape))]
     mode = "clip" if equation.params["mode"] == lax.GatherScatterMode.CLIP else "fill"
-    with jax.ensure_compile_time_eval():
+    with at_compile_time():
         numbered, mirrored = base.numbered.astype(np.int32), lax.GatherDimensionNumbers(*axes)
         targets = np.asarray(lax.gather(numbered, indices.array, mirrored, sizes, mode=mode, fill_value=-1)).ravel()
     landed, kept = np.flatnonzero(targets >= 0), np.ones(base.size, bool)
@@ -125,7 +125,7 @@ def _windowed(equation: Any, operands: Sequence[Value], check: Check) -> list[Fl
     settings, result = equation.params, equation.outvars[0].aval
     check(result.size * math.prod(settings["window_dimensions"]))
     padding = [(*edges, gap - 1) for edges, gap in zip(settings["padding"], settings["base_dilation"], strict=True)]
-    with jax.ensure_compile_time_eval():
+    with at_compile_time():
         padded = np.asarray(lax.pad(operands[0].numbered.astype(np.int32), np.int32(-1), padding))
     corners = np.indices(result.shape).reshape(result.ndim, -1, 1) * np.reshape(settings["window_strides"], (-1, 1, 1))
     offsets = np.indices(settings["window_dimensions"]).reshape(result.ndim, 1, -1)

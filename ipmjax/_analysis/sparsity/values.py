@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ipmjax._backend.jaxprs import is_inexact
-from ipmjax._backend.unstable import bind
+from ipmjax._backend.unstable import at_compile_time, bind_off_mesh
 
 _DEEPEST = 100  # operations that wait to be evaluated, one inside the other
 
@@ -103,5 +103,5 @@ def on_host(equation: Any, arrays: Sequence[Any], **changes: Any) -> list[np.nda
     if name in _IN_NUMPY:
         results = _IN_NUMPY[name](*arrays, **equation.params)
         return list(map(np.asarray, results if equation.primitive.multiple_results else [results]))
-    with jax.ensure_compile_time_eval():
-        return list(map(np.asarray, bind(equation, *arrays, **changes)))
+    with at_compile_time():
+        return list(map(np.asarray, bind_off_mesh(equation, *arrays, **changes)))
