@@ -124,10 +124,10 @@ class Newton:
 
     def _refined(self, right: Step) -> Step:
         system, needs = self.system, self.data.cones.needs
-        plain = system.jacobian.general.regularisation.exact_equalities and not self.data.short_of_digits
-        if plain and not needs.exact_steps:
+        near_vertex = self.data.short_of_digits and not needs.centring  # with a curved cone it would double the time
+        if system.jacobian.general.regularisation.exact_equalities and not (needs.exact_steps or near_vertex):
             return system.solve(self.factor, right, precision.CONVEX_ACCURACY(right.primal))
-        # Such a factor leaves more error than plain refinement can remove, above all where a cone spreads the weights.
+        # Static pivots and nearly dependent active rows leave more error than plain refinement can remove.
         accuracy = 0 if needs.centring else precision.SPARSE_CONVEX_ACCURACY(right.primal)
         return solve_step(system, self.factor, right, accuracy)
 
