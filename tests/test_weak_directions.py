@@ -117,6 +117,17 @@ def test_the_derivative_along_a_curved_valley_is_taken_on_its_floor():
     assert np.median([relative_error(solve(start) / truth, exact / truth) for start in starts]) < 0.05
 
 
+def test_a_fit_through_a_callback_with_no_vmap_rule_is_differentiable():
+    @jax.custom_jvp
+    def exp(u):
+        return jax.pure_callback(np.exp, jax.ShapeDtypeStruct(u.shape, u.dtype), u)
+
+    exp.defjvp(lambda primals, tangents: (exp(*primals), exp(*primals) * tangents[0]))
+    t = jnp.linspace(0, 1, 9)
+    rate = lambda p: minimize(lambda x: squared(exp(x * t) - jnp.exp(2 * p * t)), 0.5).x
+    close(jax.grad(rate)(0.4), 2, 1e-3)
+
+
 @pytest.mark.parametrize("bounds", [None, (-50, 50)])
 def test_columns_that_repeat_leave_the_answer_and_its_derivative_small(bounds):
     rng = np.random.default_rng(0)

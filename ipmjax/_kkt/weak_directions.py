@@ -8,12 +8,11 @@ of a step, with the stored Hessian's factor as their preconditioner.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend import precision
-from ipmjax._backend.control import repeat, select, while_loop
+from ipmjax._backend.control import repeat, scan, select, while_loop
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps, huge
 from ipmjax._kkt.inertia import irregular
@@ -131,4 +130,6 @@ def product_after(
     """
     length = largest(step / sizes) / (_DIFFERENCE * eps(x) ** 0.5)
     points, share = jnp.stack([x, jnp.clip(x + step / positive_or(length, 1), *box)]), jnp.minimum(length, 1)
-    return lambda vector: jnp.stack([1 - share, share]) @ jax.vmap(product_at, (0, None))(points, vector)
+    # A loop, since a user's callback may have no rule for `vmap`.
+    both = lambda vector: scan(lambda _, point: (None, product_at(point, vector)), None, points)[1]
+    return lambda vector: jnp.stack([1 - share, share]) @ both(vector)
