@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ipmjax._backend.linalg import cholesky, sweep
+from ipmjax._backend.linalg import cholesky, definite_inverse, sweep
 from ipmjax._kkt.conjugate_gradients import conjugate_gradients
 from ipmjax._kkt.dense import Dense
 from ipmjax._kkt.inertia import convexify
@@ -48,6 +48,12 @@ def test_a_sweep_gives_the_schur_complement_and_the_inverse(size, first, draw):
     close(swept[0], np.block([[kept - link.T @ inverse @ link, link.T @ inverse], [inverse @ link, -inverse]]), 1e-10)
     close(pivots[0], np.diag(np.linalg.cholesky(matrix[first:, first:])) ** 2, 1e-10)
     assert not (pivots[1] > 0).all()
+
+
+@pytest.mark.parametrize("size", [20, 101])
+def test_the_inverse_of_a_definite_matrix(size, draw):
+    matrix = positive_definite(draw, size, size)
+    close(jax.jit(definite_inverse)(matrix), np.linalg.inv(matrix), 1e-10)
 
 
 def bfgs(draw, n):

@@ -8,8 +8,10 @@ import pytest
 import ipmjax
 from benchmarks.workloads import random_qps
 from ipmjax import Status
+from ipmjax._iteration.convexity import Convexity
 from ipmjax._iteration.equilibrated import Equilibrated
 from ipmjax._iteration.method import Request
+from ipmjax._kkt.dense import Dense
 from ipmjax._methods.predictor_corrector import splitting
 from ipmjax._problems.quadratic import QuadraticProblem
 from ipmjax._rows import Rows
@@ -45,11 +47,30 @@ def test_the_guess_names_nearly_all_active_rows(room):
 
 def test_there_is_no_guess_unless_it_can_help():
     P, q, G, h, A, b = one_qp()
-    singular = np.diag(np.arange(N, dtype=float))
-    for data in [(singular, q, G, h, A, b), (P, q, G, h - 30, A, b), (P, q * np.nan, G, h, A, b)]:
+    for data in [(P, q, G, h - 30, A, b), (P, q * np.nan, G, h, A, b)]:
         guess = guess_for(*data)
         assert not guess.near and not guess.clear
     assert not guess_for(P, q, G, h, A, b, wanted=False).near
+
+
+@pytest.mark.parametrize(
+    ("least", "is_free", "convex", "strict"),
+    [(1e-3, True, True, True), (0, True, True, False), (-1e-3, True, False, False), (0, False, True, True)],
+)
+def test_convexity_is_graded_in_any_units(least, is_free, convex, strict, tol):
+    units = jnp.logspace(-1, 1, N)
+    P = np.eye(N)
+    P[:2, :2] = [[1, 1 - least], [1 - least, 1]]  # its least eigenvalue is `least`
+    convexity = Convexity(Dense(P / units / units[:, None]), units, is_linear=False)
+    assert convexity.holds() == convex
+    assert convexity.holds_and_is_strict(jnp.ones(N, bool).at[:2].set(is_free)) == (convex, strict)
+
+
+def test_only_a_strictly_convex_objective_takes_the_shortcut():
+    _, q, *rows = one_qp()
+    definite, singular, indefinite = (ipmjax.solve_qp(np.diag(np.r_[k, np.ones(N - 1)]), q, *rows) for k in (1, 0, -1))
+    assert definite.success and singular.success and definite.steps <= 3 < singular.steps
+    assert indefinite.status == Status.NOT_CONVEX
 
 
 def test_most_answers_take_one_try_and_all_are_exact(tol):

@@ -13,6 +13,7 @@ from ipmjax._backend.fusion import SHORT_SUM, in_one_kernel, plain_reduce
 
 _UNROLLED_SIZE = 6
 _UNROLLED_TERMS = 24
+_SWEPT_SIZE = 100  # up to this, a fused loop inverts a float32 matrix faster than LAPACK
 INVERTED_SIZE = 16  # up to this, a factorisation needs no LAPACK call
 
 
@@ -134,11 +135,23 @@ def sweep(matrix: Array, first: int = 0) -> tuple[Array, Array]:
 
     A symmetric [[A, B'], [B, C]] becomes [[A - B' inv(C) B, B' inv(C)], [inv(C) B, -inv(C)]].
     """
-    if len(matrix) > SHORT_SUM:
-        factor = cholesky(matrix[first:, first:])
-        half = factor.forward(jnp.hstack([matrix[first:, :first], -jnp.eye(len(matrix) - first, dtype=matrix.dtype)]))
-        return jnp.pad(matrix[:first, :first], (0, len(half))) - matmul(half.T, half), factor.pivots
+    return (_sweep_by_factor if len(matrix) > SHORT_SUM else _sweep_by_rows)(matrix, first)
 
+
+def definite_inverse(matrix: Array) -> Array:
+    """Tuned for one problem at a time, on CPU."""
+    if len(matrix) > _SWEPT_SIZE:
+        return -_sweep_by_factor(matrix, 0)[0]
+    return -in_one_kernel(lambda: _sweep_by_rows(matrix, 0)[0])
+
+
+def _sweep_by_factor(matrix: Array, first: int) -> tuple[Array, Array]:
+    factor = cholesky(matrix[first:, first:])
+    half = factor.forward(jnp.hstack([matrix[first:, :first], -jnp.eye(len(matrix) - first, dtype=matrix.dtype)]))
+    return jnp.pad(matrix[:first, :first], (0, len(half))) - matmul(half.T, half), factor.pivots
+
+
+def _sweep_by_rows(matrix: Array, first: int) -> tuple[Array, Array]:
     index = np.arange(len(matrix), dtype=np.int32)
     pick = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 

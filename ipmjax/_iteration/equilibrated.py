@@ -15,6 +15,7 @@ from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, posi
 from ipmjax._backend.precision import eps, rounding
 from ipmjax._iteration.accuracy import Allowance, local_scales, pair_share, sliding_error
 from ipmjax._iteration.basis import Parted
+from ipmjax._iteration.convexity import Convexity
 from ipmjax._iteration.method import Answer, Request, first_status
 from ipmjax._iteration.ruiz import DUST, WIDEST_SCALE, ruiz
 from ipmjax._kkt.dense import Dense
@@ -23,7 +24,6 @@ from ipmjax._kkt.system import Step, System
 from ipmjax._problems.problem import NEARLY_INFINITE, Point, Problem
 from ipmjax._solution import Status
 
-_PRINTING_ERROR = 1e-5
 _MOST_PARTED, _ROWS_PER_VARIABLE = 64, 3  # parting columns takes a pass over the rows for each
 _SIZE_FLOOR = 1e-2  # equilibrated variables share their rounding errors, so none is measured much below the others
 
@@ -84,7 +84,7 @@ class Equilibrated:
         # Only P and J decide these, so a batch that shares them also shares this work.
         d, general_scale = ruiz(hessian, jacobian, self.cones, request.extras)
         self.jacobian = Jacobian(jacobian.scale_rows(general_scale).scale_columns(d), rows)
-        self.convex = jnp.array(True) if problem.degrees[0] <= 1 else _is_semidefinite(hessian, d)
+        self.convexity = Convexity(hessian, d, is_linear=problem.degrees[0] <= 1)
         P = hessian.scale_variables(d)
 
         # A row of zeros has only its constant to be measured by.
@@ -234,9 +234,3 @@ class Equilibrated:
             infeasibility=jnp.where(margin > 0, largest(pull) / (strictness * margin), jnp.inf),
             unboundedness=jnp.where((descent > 0) & ~self.has_far_row, drift / (strictness * descent), jnp.inf),
         ), Allowance(scales, dual_allowed, primal_allowed)
-
-
-def _is_semidefinite(P: ExplicitHessian, units: Array) -> Array:
-    """Allows each entry an error in its sixth digit, as in data that was printed and read back."""
-    dust = 10 * eps(units) * positive_or(largest(P.row_sizes()), 1)
-    return P.add_diagonal(_PRINTING_ERROR * P.magnitudes().apply(units) / units + dust).is_positive_definite()

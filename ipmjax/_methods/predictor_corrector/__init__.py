@@ -51,9 +51,9 @@ class _Run:
 
     def first_state(self) -> State:
         data = self.data
-        point, clear, steps = first_iterate(data, self.splits)
+        point, clear, steps, convex = first_iterate(data, self.splits)
         mu = jnp.where(steps > 0, mean_gap(data, point) / data.objective_scale, 0)
-        progress = Progress.first(data.first_status(data.convex), mu)
+        progress = Progress.first(data.first_status(convex), mu)
         progress = progress._replace(steps=steps, step_length=steps.astype(progress.mu.dtype))
         return finishing.from_start(data, State.at(data, point, progress), clear)
 

@@ -14,17 +14,8 @@ import numpy as np
 from jax import Array
 
 from ipmjax._backend.control import all_finite, repeat, while_loop
-from ipmjax._backend.fusion import targets_cpu
-from ipmjax._backend.linalg import (
-    INVERTED_SIZE,
-    add_diagonal,
-    cholesky,
-    diagonal_of,
-    gram,
-    largest,
-    matmul,
-    positive_or,
-)
+from ipmjax._backend.fusion import targets_cpu, with_long_loops_fused
+from ipmjax._backend.linalg import INVERTED_SIZE, add_diagonal, definite_inverse, gram, largest, positive_or
 from ipmjax._backend.precision import huge
 from ipmjax._iteration.equilibrated import Equilibrated
 from ipmjax._iteration.method import Request
@@ -32,7 +23,6 @@ from ipmjax._kkt.dense import Dense
 from ipmjax._kkt.matrices import Jacobian
 from ipmjax._problems.problem import Point, Problem
 
-_LEAST_CURVATURE = 1e-5  # of P's diagonal. With less, the answer may not be unique, and sweeps do not find the middle
 _FIRST_PENALTY, _EQUALITY_FACTOR = 2, 30
 _PENALTY_BIAS = 1.5  # the best penalty is about this times a typical multiplier over a typical slack
 _MISMATCH, _MOST_CHANGE, _MOST_PENALTIES = 4, 30, 3  # a penalty that is off by less is not worth a factorisation
@@ -85,9 +75,9 @@ def guess(data: Equilibrated, wanted: Array) -> Guess:
     splitting, no = _Splitting(data), jnp.array(False)
     zeros = jnp.zeros_like(splitting.h)
     blank = Guess(Point(jnp.zeros_like(splitting.q), zeros, zeros), no, no)
-    going = wanted & splitting.is_strictly_convex()
-    first = _Stage(blank, jnp.float32(_FIRST_PENALTY), jnp.int32(0), jnp.int32(0), going)
-    point, near, clear = while_loop(lambda stage: stage.going, splitting.stage, first).guess
+    first = _Stage(blank, jnp.float32(_FIRST_PENALTY), jnp.int32(0), jnp.int32(0), wanted)
+    run_stages = lambda: while_loop(lambda stage: stage.going, splitting.stage, first).guess
+    point, near, clear = with_long_loops_fused(run_stages)
     (x, image, dual), finite = (part.astype(data.q.dtype) for part in point), all_finite(*point)
     return Guess(Point(jnp.where(data.free, x, 0), image + data.h, dual), finite & (near | clear), finite & clear)
 
@@ -102,15 +92,11 @@ class _Splitting:
         arrays = hessian.entries, data.q, general.entries, data.h, weights, jnp.where(self.paired, 0, -jnp.inf)
         self.P, self.q, self.J, self.h, self.weights, self.least_force = (array.astype(np.float32) for array in arrays)
         self.jacobian = Jacobian(Dense(self.J), data.rows)
-
-    def is_strictly_convex(self) -> Array:
-        return cholesky(
-            add_diagonal(self.P, jnp.where(self.free, -_LEAST_CURVATURE * diagonal_of(self.P), 1))
-        ).succeeded
+        self.normal_matrix = gram(self.J, self.weights[: len(self.J)])  # J'RJ at a penalty of 1
 
     def stage(self, last: _Stage) -> _Stage:
         penalties, may_change = last.penalty * self.weights, last.number + 1 < _MOST_PENALTIES
-        inverse = self._inverse(penalties)
+        inverse = self._inverse(last.penalty)
 
         def position(offset: Array) -> Array:
             return inverse @ (self.jacobian.apply_transposed(penalties * (offset + 2 * self._force(offset))) - self.q)
@@ -130,13 +116,11 @@ class _Splitting:
         found = Guess(Point(position(end.offset), end.offset + force, penalties * force), end.near, end.clear)
         return _Stage(found, last.penalty * end.mismatch, last.number + 1, end.number, end.going)
 
-    def _inverse(self, penalties: Array) -> Array:
+    def _inverse(self, penalty: Array) -> Array:
         """Of P + J'RJ. A product is far cheaper than two triangular solves, and accurate enough for a guess."""
         fixed = jnp.where(self.free, jnp.zeros_like(self.q), huge(self.q))
-        matrix = self.P + gram(self.J, penalties[: len(self.J)])
-        factor = cholesky(add_diagonal(matrix, self.jacobian.add_bounds(fixed, penalties, 1)))
-        half = factor.forward(jnp.eye(len(matrix), dtype=matrix.dtype))
-        return matmul(half.T, half)
+        diagonal = self.jacobian.add_bounds(fixed, penalty * self.weights, 1)
+        return definite_inverse(add_diagonal(self.P + penalty * self.normal_matrix, diagonal))
 
     def _force(self, offset: Array) -> Array:
         """inv(R) z."""

@@ -23,27 +23,32 @@ class Start(NamedTuple):
     point: Point
     clear: Array | None  # whether its active rows are worth a try. `None` if it is sure to be cold
     steps: Array  # a splitting that finds the start counts as one
+    convex: Array
 
 
 def first_iterate(data: Equilibrated, splits: bool) -> Start:
     """The warm start, or else the splitting's guess, or else a cold start."""
-    warm, yes = data.request.warm, jnp.array(True)
+    warm = data.request.warm
     guess, steps, least_mu = None, jnp.int32(0), jnp.zeros_like(data.request.tol)
     if splits:
-        guess = splitting.guess(data, yes if warm is None else ~warm.usable)
+        # Where the answer is not unique, the splitting would not find the middle one.
+        convex, strictly = data.convexity.holds_and_is_strict(data.free)
+        guess = splitting.guess(data, strictly if warm is None else strictly & ~warm.usable)
         steps, least_mu = steps + guess.near, least_mu + _SPLITTING_LEVEL
+    else:
+        convex = data.convexity.holds()
     if warm is not None:
         x, dual = data.scale(data.request.x, warm.dual)
         old = splitting.Guess(Point(x, data.values(x), dual), warm.usable, warm.usable)
         guess = old if guess is None else select(warm.usable, old, guess)
         least_mu = jnp.where(warm.usable, warm.mu * data.objective_scale, least_mu)
     if guess is None:
-        return Start(_cold_start(data, yes), None, steps)
-    centred = _centred(data, guess.point, least_mu)
-    return Start(select(guess.near, centred, _cold_start(data, ~guess.near)), guess.clear, steps)
+        return Start(_cold_start(data, convex, wanted=jnp.array(True)), None, steps, convex)
+    centred, cold = _centred(data, guess.point, least_mu), _cold_start(data, convex, wanted=~guess.near)
+    return Start(select(guess.near, centred, cold), guess.clear, steps, convex)
 
 
-def _cold_start(data: Equilibrated, wanted: Array) -> Point:
+def _cold_start(data: Equilibrated, convex: Array, wanted: Array) -> Point:
     """Minimises the objective plus the squared rows, then moves slacks and multipliers inside, as Mehrotra does."""
     cones, rows = data.cones, data.rows
     distance = jnp.where(rows.mask(slice(rows.ineq.start, None)), jnp.maximum(1, data.h / _FAR_ROW), 1)
@@ -54,7 +59,7 @@ def _cold_start(data: Equilibrated, wanted: Array) -> Point:
         # The weights depend on the loop, or XLA would form the matrix before it, wanted or not.
         system, proximal = regularised(data, data.jacobian, jnp.where(going, cones.keep(distance**2), 1), balance=one)
         factor = factorise(system, data.jacobian.general.regularisation.start_boost * proximal, boost)
-        again = worth_retrying(factor, RETRY_GROWTH * boost) & data.finite & data.convex
+        again = worth_retrying(factor, RETRY_GROWTH * boost) & data.finite & convex
         return again, RETRY_GROWTH * boost, system.estimate(factor, Step(-data.q, -data.h))
 
     blank = Step(jnp.zeros_like(data.q), jnp.zeros_like(data.h))
