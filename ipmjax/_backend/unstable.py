@@ -110,9 +110,12 @@ def written_at(equation: Any) -> Any:
 
 def bind(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
     """Applies an equation's operation to other operands, with `changes` to its parameters."""
-    primitive = equation.primitive
     with equation.ctx.manager:
-        result = primitive.bind(*arrays, **primitive.get_bind_params(equation.params | changes))
+        return _applied(equation.primitive, arrays, equation.params | changes)
+
+
+def _applied(primitive: Any, arrays: Sequence[Any], settings: dict[str, Any]) -> list[Any]:
+    result = primitive.bind(*arrays, **primitive.get_bind_params(settings))
     return result if primitive.multiple_results else [result]
 
 
@@ -128,10 +131,9 @@ def bind_off_mesh(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
     if equation.primitive.name == "pvary":
         return list(arrays)
     unsharded = {name: None for name, value in equation.params.items() if isinstance(value, jax.NamedSharding)}
-    primitive, mesh = equation.primitive, jax.sharding.get_abstract_mesh()
+    mesh = jax.sharding.get_abstract_mesh()
     with equation.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
-        result = primitive.bind(*arrays, **primitive.get_bind_params(equation.params | unsharded | changes))
-    return result if primitive.multiple_results else [result]
+        return _applied(equation.primitive, arrays, equation.params | unsharded | changes)
 
 
 @functools.cache

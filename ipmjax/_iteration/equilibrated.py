@@ -3,8 +3,6 @@
 The variables are measured from `origin`, the point of the box nearest 0, so a fixed variable is 0.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,8 +10,8 @@ from jax import Array, lax
 from ipmjax._backend import precision
 from ipmjax._backend.control import all_finite
 from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
-from ipmjax._backend.precision import eps, rounding
-from ipmjax._iteration.accuracy import Allowance, local_scales, pair_share, sliding_error
+from ipmjax._backend.precision import eps
+from ipmjax._iteration.accuracy import Allowance
 from ipmjax._iteration.basis import Parted
 from ipmjax._iteration.convexity import Convexity
 from ipmjax._iteration.method import Answer, Request, first_status
@@ -25,7 +23,6 @@ from ipmjax._problems.problem import NEARLY_INFINITE, Point, Problem
 from ipmjax._solution import Status
 
 _MOST_PARTED, _ROWS_PER_VARIABLE = 64, 3  # parting columns takes a pass over the rows for each
-_SIZE_FLOOR = 1e-2  # equilibrated variables share their rounding errors, so none is measured much below the others
 
 
 def require_quadratic(problem: Problem, name: str) -> None:
@@ -37,27 +34,6 @@ def require_quadratic(problem: Problem, name: str) -> None:
             f"method={name}() needs a quadratic f and affine constraints (a matrix times x, plus a constant), but "
             f"{culprit}. Write it with sums, products and indexing alone (no norm, abs or where on x), or use "
             "method=PrimalDual()"
-        )
-
-
-class Assessment(NamedTuple):
-    """The errors are multiples of what the tolerance allows."""
-
-    residual: Step  # as a right-hand side: stationarity is its primal part, and Ju + h - s its dual part
-    error: Array
-    errors: tuple[Array, Array]  # for each part of the residual
-    gap_allowed: Array
-    weakest_cost: Array  # the objective's scale in the stopping test, for variables of size 1
-    infeasibility: Array  # how far the multipliers are from a certificate
-    unboundedness: Array  # likewise for u
-
-    @staticmethod
-    def first(residual: Step) -> "Assessment":
-        """A start is not judged: a step needs only its residual."""
-        zero = jnp.zeros((), residual.primal.dtype)
-        far = zero + jnp.inf
-        return Assessment(
-            residual, far, (far, far), gap_allowed=zero, weakest_cost=zero + 1, infeasibility=far, unboundedness=far
         )
 
 
@@ -161,7 +137,7 @@ class Equilibrated:
         # Adding the origin rounds x.
         lost = eps(x) * jnp.abs(self.origin / self.column_scale)
         allowance = allowance._replace(
-            stationarity=allowance.stationarity + self._curvature_terms(lost),
+            stationarity=allowance.stationarity + self.curvature_terms(lost),
             rows=allowance.rows + self.jacobian.magnitudes().apply(lost),
         )
         return Answer(
@@ -179,58 +155,7 @@ class Equilibrated:
         gradient = jnp.where(self.free, self.hessian.apply(point.x) + q, 0)
         return Step(gradient - self.pull(point.dual), self.values(point.x) - point.slack)
 
-    def _curvature_terms(self, sizes: Array) -> Array:
+    def curvature_terms(self, sizes: Array) -> Array:
         """About |P| sizes, from the diagonal alone: P is semidefinite."""
         root = jnp.sqrt(self.curvature)
         return root * largest(root * sizes)
-
-    def assess(self, point: Point, q: Array) -> tuple[Assessment, Allowance]:
-        """Each residual may be `tol` of its scale, plus the rounding error of its terms."""
-        (u, slack, dual), tol, noise, cones = point, self.request.tol, rounding(q), self.cones
-        Pu, Ju = self.hessian.apply(u), jnp.where(self.on, self.jacobian.apply(u), 0)
-        pull, gradient = self.pull(dual), jnp.where(self.free, Pu + q, 0)
-        residual = Step(gradient - pull, Ju + self.h - slack)
-        force = jnp.maximum(jnp.abs(gradient), jnp.abs(pull))
-        sizes, scale = scales = local_scales(u, gradient, force, self.curvature, self.least_size, _SIZE_FLOOR)
-
-        row_size = cones.pool(jnp.max, jnp.maximum(jnp.abs(self.h), jnp.abs(slack)))
-        terms = lambda sizes: cones.pool(jnp.max, self.jacobian.magnitudes().apply(sizes))
-        # A huge coefficient on a variable near 0 must not excuse the rest of its row.
-        resolved = terms(jnp.maximum(jnp.abs(u), jnp.minimum(sizes, precision.RESOLVED_SIZE(u))))
-        primal_allowed = tol * jnp.maximum(jnp.minimum(1, positive_or(resolved, 1)), row_size) + noise * terms(sizes)
-        dual_terms = jnp.maximum(largest(dual[: self.rows.general]), jnp.abs(q) + self._curvature_terms(sizes))
-        dual_terms = self.jacobian.add_bounds(dual_terms, dual, 1)
-        dual_allowed = tol * jnp.maximum(force, scale / sizes) + precision.CONVEX_DUAL_ROUNDING(q) * noise * dual_terms
-        errors = largest(residual.primal / dual_allowed), largest(residual.dual / primal_allowed)
-
-        degree = jnp.maximum(1, cones.degree(q))
-        gap_allowed = tol * jnp.clip(jnp.abs(gradient @ u), scale, degree * scale)
-        gap_allowed += 2 * noise * jnp.abs(slack) @ jnp.abs(dual)  # in a curved cone these terms cancel
-        gap_noise = noise * (jnp.abs(u) @ (jnp.abs(q) + jnp.abs(Pu)) + jnp.abs(dual) @ row_size)
-        shortfall = jnp.abs(residual.dot(Step(u, dual))) / (10 * gap_allowed + gap_noise)
-        fall = jnp.abs(q @ u) + jnp.abs(Pu @ u) + 1
-        shortfall = jnp.maximum(shortfall, sliding_error(residual.primal, gradient, sizes, fall, tol))
-        pairs = slack @ dual / (pair_share(q, cones) * gap_allowed)
-        if self.request.mu is not None:
-            mu = self.target_mu
-            off_centre = largest(cones.off_centre(slack, dual, mu))
-            product_noise = noise * largest(cones.pool(jnp.max, jnp.abs(slack)) * cones.pool(jnp.max, jnp.abs(dual)))
-            pairs = jnp.where(mu > 0, off_centre / (tol * mu + product_noise), pairs)
-        # The answer is clipped to its bounds, which moves the rows.
-        outside = jnp.maximum(-(Ju + self.h), 0) / jnp.min(primal_allowed, initial=jnp.inf)
-        clipped = jnp.sum(outside[self.rows.bounds])
-
-        # A ray must cancel its terms, and must rule out every point within 1 / strictness of its natural size.
-        strictness, u_size, dual_size = precision.CERTIFICATE(q), largest(u), largest(dual)
-        margin = jnp.minimum(-(self.h @ dual + gap_noise) - eps(q) * dual_size, dual_size)
-        descent = jnp.minimum(-q @ u - noise * jnp.abs(q) @ jnp.abs(u), u_size)
-        drift = jnp.maximum(largest(Pu) / positive_or(largest(self.curvature), 1), largest(Ju - slack))
-        return Assessment(
-            residual=residual,
-            error=jnp.maximum(jnp.maximum(errors[0], errors[1] + clipped), jnp.maximum(pairs, shortfall)),
-            errors=errors,
-            gap_allowed=gap_allowed,
-            weakest_cost=scale / jnp.minimum(1, largest(sizes)),
-            infeasibility=jnp.where(margin > 0, largest(pull) / (strictness * margin), jnp.inf),
-            unboundedness=jnp.where((descent > 0) & ~self.has_far_row, drift / (strictness * descent), jnp.inf),
-        ), Allowance(scales, dual_allowed, primal_allowed)

@@ -12,6 +12,7 @@ from jax import Array
 from ipmjax._backend import precision
 from ipmjax._backend.control import while_loop
 from ipmjax._backend.linalg import positive_or
+from ipmjax._backend.precision import huge
 from ipmjax._kkt.matrices import Factor
 from ipmjax._kkt.system import Step, System
 
@@ -27,27 +28,33 @@ class _Search(NamedTuple):
     steps: Array
 
 
+def project(system: System, factor: Factor, rigid: Array, point: Step, residual: Array) -> tuple[Step, Array, Step]:
+    """Moves what the `rigid` rows can balance into their multipliers, where it cannot swamp the rest of the residual.
+
+    Gives the new point, that rest, and the preconditioner's step for it.
+    """
+    primal, dual = system.estimate(factor, Step(residual, jnp.zeros_like(point.dual)))
+    dual = jnp.where(system.weights < huge(dual), dual, 0)
+    balanced = jnp.where(rigid, dual, 0)
+    residual += system.jacobian.apply_transposed(balanced)
+    return Step(point.primal, point.dual + balanced), residual, Step(primal, dual - balanced)
+
+
 def conjugate_gradients(system: System, factor: Factor, right: Step) -> tuple[Step, Array]:
     """The solution, and whether it converged."""
-    rigid, nothing = system.weights == 0, jnp.zeros_like(right.dual)
 
-    def project(point: Step, residual: Array) -> tuple[Step, Array, Step, Array]:
-        """Moves what the active rows can balance into their multipliers, where it cannot swamp the rest."""
-        step = system.estimate(factor, Step(residual, nothing))
-        balanced = jnp.where(rigid, step.dual, 0)
-        residual += system.jacobian.apply_transposed(balanced)
-        point, step = Step(point.primal, point.dual + balanced), Step(step.primal, step.dual - balanced)
-        return point, residual, step, jnp.abs(residual @ step.primal)
+    def search_from(point: Step, residual: Array, steps: Array) -> _Search:
+        point, residual, step = project(system, factor, system.weights == 0, point, residual)
+        return _Search(point, residual, step, jnp.abs(residual @ step.primal), steps)
 
     def advance(search: _Search) -> _Search:
         image = system.apply(search.direction).primal
         length = search.error / positive_or(search.direction.primal @ image, jnp.nan)
-        point, residual, step, error = project(
-            search.point.plus(search.direction, length), search.residual - length * image
-        )
-        return _Search(point, residual, step.plus(search.direction, error / search.error), error, search.steps + 1)
+        moved = search.point.plus(search.direction, length), search.residual - length * image
+        new = search_from(*moved, search.steps + 1)
+        return new._replace(direction=new.direction.plus(search.direction, new.error / search.error))
 
-    restart = lambda point: _Search(*project(point, right.primal - system.apply(point).primal), jnp.int32(0))
+    restart = lambda point: search_from(point, right.primal - system.apply(point).primal, jnp.int32(0))
     start = system.estimate(factor, right)
     first = restart(start)
     size = first.error + start.primal @ system.hessian.magnitudes().apply(start.primal)

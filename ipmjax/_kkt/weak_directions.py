@@ -14,7 +14,8 @@ from jax import Array
 from ipmjax._backend import precision
 from ipmjax._backend.control import repeat, scan, select, while_loop
 from ipmjax._backend.linalg import largest, positive_or
-from ipmjax._backend.precision import eps, huge
+from ipmjax._backend.precision import eps
+from ipmjax._kkt.conjugate_gradients import project
 from ipmjax._kkt.inertia import irregular
 from ipmjax._kkt.matrices import ExplicitHessian, Factor, Hessian
 from ipmjax._kkt.system import Step, System
@@ -96,21 +97,10 @@ class WeakDirections(NamedTuple):
         return search.best, search.error <= goal
 
     def _project(self, point: Step, residual: Array) -> tuple[Step, Array, Step]:
-        """Moves what the active rows can balance into their multipliers, and preconditions the rest.
-
-        It takes two rounds, because a regularised row gives way to the force that the first one removes.
-        """
-        system, nothing = self.system, jnp.zeros_like(point.dual)
-
-        def balance(last: tuple[Step, Array, Step]) -> tuple[Step, Array, Step]:
-            point, residual, _ = last
-            primal, dual = system.estimate(self.factor, Step(residual, nothing))
-            dual = jnp.where(system.weights < huge(dual), dual, 0)
-            balanced = jnp.where(system.weights <= system.regularisation, dual, 0)
-            residual += system.jacobian.apply_transposed(balanced)
-            return Step(point.primal, point.dual + balanced), residual, Step(primal, dual - balanced)
-
-        return repeat(2 if len(nothing) else 1, balance, (point, residual, point))
+        """It takes two rounds, because a regularised row gives way to the force that the first one removes."""
+        rigid = self.system.weights <= self.system.regularisation
+        again = lambda last: project(self.system, self.factor, rigid, *last[:2])
+        return repeat(2 if len(rigid) else 1, again, (point, residual, point))
 
 
 def has_weak_curvature(hessian: Hessian, sizes: Array, free: Array) -> Array:

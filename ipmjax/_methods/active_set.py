@@ -15,6 +15,7 @@ from ipmjax._backend.control import all_finite, select
 from ipmjax._backend.linalg import largest
 from ipmjax._backend.precision import eps, huge
 from ipmjax._iteration.accuracy import Allowance
+from ipmjax._iteration.convex_stopping import assess
 from ipmjax._iteration.equilibrated import Equilibrated, require_quadratic
 from ipmjax._iteration.method import Answer, Method, Progress, Ray, Request, first_status
 from ipmjax._kkt.system import Step
@@ -102,7 +103,7 @@ class _Run:
         )
 
         finite, changed = all_finite(*point), jnp.any(dropped | added)
-        assessment, allowance = data.assess(point, data.q)
+        assessment, allowance = assess(data, point, data.q)
         repeats = jnp.where(changed, 0, state.repeats + 1)
         status = first_status(
             (~finite, Status.STALLED),

@@ -9,7 +9,8 @@ from ipmjax._backend import precision
 from ipmjax._backend.control import all_finite, select
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._iteration.accuracy import Allowance
-from ipmjax._iteration.equilibrated import Assessment, Equilibrated
+from ipmjax._iteration.convex_stopping import Assessment, assess
+from ipmjax._iteration.equilibrated import Equilibrated
 from ipmjax._iteration.method import RUNNING, Answer, first_status
 from ipmjax._methods.predictor_corrector.state import Move, State, mean_gap
 from ipmjax._problems.problem import Point
@@ -37,7 +38,7 @@ def assess_move(data: Equilibrated, before: State, move: Move) -> Trial:
     if before.finish is not None:
         slack, dual = before.finish.end(slack, dual, data.cones)
     point = select(finite, Point(x, slack, dual), before.point)
-    return Trial(point, finite, *data.assess(point, jnp.where(before.seeking_feasibility, 0, data.q)))
+    return Trial(point, finite, *assess(data, point, jnp.where(before.seeking_feasibility, 0, data.q)))
 
 
 def review(data: Equilibrated, before: State, move: Move, trial: Trial) -> State:

@@ -8,7 +8,8 @@ from jax import Array
 from ipmjax._backend.linalg import positive_or
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.accuracy import Allowance
-from ipmjax._iteration.equilibrated import Assessment, Equilibrated
+from ipmjax._iteration.convex_stopping import Assessment
+from ipmjax._iteration.equilibrated import Equilibrated
 from ipmjax._iteration.finish import Finish
 from ipmjax._iteration.method import Answer, Progress
 from ipmjax._problems.problem import Point

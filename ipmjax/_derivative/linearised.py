@@ -1,0 +1,98 @@
+"""Solves the linearised optimality conditions, which may be singular or badly conditioned."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ipmjax._backend import precision
+from ipmjax._backend.control import all_finite
+from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
+from ipmjax._backend.precision import eps, huge
+from ipmjax._derivative.anchor import Anchor, scaled_matrices
+from ipmjax._kkt.conjugate_gradients import conjugate_gradients
+from ipmjax._kkt.flat_directions import Face, solve_across
+from ipmjax._kkt.inertia import convexify
+from ipmjax._kkt.krylov import solve_exactly
+from ipmjax._kkt.matrices import Factor, Hessian, Jacobian
+from ipmjax._kkt.system import Step, System
+from ipmjax._kkt.weak_directions import Product, WeakDirections, product_after
+from ipmjax._problems.problem import Problem
+
+_LEAST_STIFFNESS = 1e-3  # a share of the typical one
+_PULL_SHARE = 0.1  # with much more, a slight curvature along a face of the constraints is lost in rounding
+
+
+def _natural_curvature(hessian: Hessian, jacobian: Jacobian, anchor: Anchor) -> tuple[Array, Array]:
+    """Each variable's own, or one that stands in for it; and which variables have none.
+
+    At a vertex the rows hold x, and it may have little curvature or none. Measured by that alone, the softest
+    variable would dominate all its rows and make them look dependent. So their pull on it counts too.
+    """
+    sizes, scale = anchor.scales
+    stiffness = sizes * hessian.magnitudes().apply(sizes)
+    counted = stiffness > eps(sizes) * scale
+    typical = positive_or(geometric_mean(jnp.where(counted, stiffness, 0)), positive_or(scale, 1))
+    stiffness = jnp.where(counted, jnp.maximum(stiffness, _LEAST_STIFFNESS * typical), typical)
+    pull = jacobian.magnitudes().apply_transposed(jnp.abs(anchor.dual))
+    return jnp.fmax(stiffness / sizes, _PULL_SHARE * pull) / sizes, ~counted
+
+
+def _along_weak_directions(problem: Problem, anchor: Anchor, weak: WeakDirections, step: Step, right: Step) -> Step:
+    """Beside the floor of a curved valley, the wall's slope adds to the curvature along the floor. Rounding x is enough
+    for that to be most of it, so the Hessian is taken after one more of Newton's steps.
+    """
+    x, factors = anchor.x, anchor.factors
+    dual = (factors.rows * anchor.dual)[: problem.rows.general]
+    product_at = functools.partial(problem.hessian_product, factors.objective, dual)
+    product: Product = functools.partial(product_at, x)
+    if max(problem.degrees) > 2:
+        to_floor = weak.system.estimate(weak.factor, Step(-anchor.imbalance, jnp.zeros_like(anchor.dual))).primal
+        product = product_after(to_floor, product_at, x, anchor.scales.variables, problem.box(x))
+    terms = jnp.abs(right.primal) + weak.system.jacobian.magnitudes().apply_transposed(jnp.abs(step.dual))
+    return weak.correct(step, right, product, terms)[0]
+
+
+def solve_linearised(transposed: bool, constants: tuple[Problem, Anchor], right: Step) -> Step:
+    """Solves [[H, -J'], [a J, b]] or its transpose, through the symmetric system with weights b / a."""
+    problem, anchor = constants
+    rows, like = problem.rows, anchor.x
+    hessian, jacobian = scaled_matrices(problem, like, anchor.dual, anchor.on, problem.jacobian(like), anchor.factors)
+    frames, a, b = problem.activity_of(anchor.on, anchor.on).cones.linearise(anchor.clean_slack, anchor.clean_dual)
+
+    # Each variable's curvature and each row's compliance set the scale of its regularisation.
+    curvature, uncurved = _natural_curvature(hessian, jacobian, anchor)
+    jacobian = jacobian.rotate(frames.rotate)
+    compliance = positive_or(jacobian.squares().apply(1 / curvature), 1)
+    least = b / compliance * precision.LEAST_PAIR_RATIO(like)
+    face, a = Face(uncurved, (a > least) & ~anchor.doubtful, curvature), jnp.maximum(a, least)
+    weights = b / a
+    own = jacobian.general.regularisation
+    relative = jnp.where(rows.mask(rows.eq), own.derivative_equality(like), own.derivative_inequality(like))
+    system = System(hessian, jacobian, jnp.zeros_like(like), weights, relative.astype(like.dtype) * compliance)
+    give = precision.DERIVATIVE_DEPENDENT(like) * compliance  # for dependent equalities, and in the factor alone
+
+    def factor(system: System) -> Factor:
+        return convexify(system, jnp.zeros((), like.dtype), precision.DERIVATIVE_SHIFT(like), give, curvature).factor
+
+    def solve(system: System, right: Step) -> Step:
+        factored = factor(system)
+        step = solve_exactly(system, factored, right, Step(curvature**-0.5, (compliance + system.weights) ** -0.5))
+        if not problem.is_fit:
+            return step
+        # An inactive row's least stiffness would pass for curvature.
+        released = system._replace(weights=jnp.where(a > least, system.weights, huge(like)))
+        return _along_weak_directions(problem, anchor, WeakDirections(released, factored, curvature), step, right)
+
+    bottom = frames.rotate(right.dual)
+    symmetric = Step(right.primal, -bottom if transposed else bottom / a)
+    if hessian.is_stored:
+        step, converged = solve_across(face, solve, system, symmetric), jnp.array(True)
+    else:
+        step, converged = conjugate_gradients(system, factor(system), symmetric)
+    step = Step(step.primal, frames.restore(-step.dual / a if transposed else step.dual))
+    # A failed solve's matrices may give NaN, which must not spread. A NaN that the user sent in must, and so
+    # must an answer that was not found. A failed solve's right-hand side is 0.
+    trusted = all_finite(*right) & ((converged & all_finite(step.primal)) | (largest(right.joined) == 0))
+    return jax.tree.map(lambda part: jnp.where(trusted, finite_or_zero(part), jnp.nan), step)
