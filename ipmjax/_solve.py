@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._analysis.mesh_axes import with_automatic_axes
 from ipmjax._analysis.traced import hoist
 from ipmjax._attempts import attempt
 from ipmjax._backend.control import all_finite, gate, select, solver_settings
@@ -110,6 +111,7 @@ def read_settings(method: Method, problem: Problem, options: Options) -> Setting
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@with_automatic_axes
 def _solve(
     settings: Settings,
     layout: Layout,

@@ -140,5 +140,8 @@ def test_rate_constants_are_fitted_through_diffrax():
 def test_a_function_with_no_derivative_is_named(name):
     on_host = jax.jit(lambda x: jax.pure_callback(np.exp, jax.ShapeDtypeStruct(x.shape, x.dtype), x))
     functions = dict(f=squared, ineq=series_exp, eq=jnp.sin) | {name: on_host}
-    with pytest.raises(TypeError, match=f"^{name} has no derivative.*`pure_callback`, at .*test_functions.py"):
+    with pytest.raises(
+        TypeError, match=f"^{name} has no derivative.*`pure_callback`, at .*test_functions.py"
+    ) as raised:
         minimize(x0=0.0, **functions)
+    assert "callback" in str(raised.value.__cause__)

@@ -17,6 +17,7 @@ from ipmjax._analysis.rules import (
     differentiated_operands,
     has_custom_rule,
     is_forward_rule,
+    with_reverse_rule,
 )
 from ipmjax._backend.jaxprs import opened, run_steps
 from ipmjax._backend.unstable import bind, evaluate_closed, is_traced
@@ -60,7 +61,7 @@ class _Reader:
         body, moving = equation.params["call_jaxpr"], differentiated_operands(equation)
         function = lambda _, operands: evaluate_closed(body, *operands)
         apply_rule = lambda captured, *inputs: rule(captured, *(captured[k] for k in slots), *inputs)
-        wrapped = (_forward if is_forward_rule(equation) else _reverse)(function, apply_rule, moving)
+        wrapped = (_forward if is_forward_rule(equation) else with_reverse_rule)(function, apply_rule, moving)
         operation = lambda captured, *operands: wrapped(captured, list(operands))
         rule: Operation = self.program(opened(derivative), (*callers, (own, operation)))
         return operation
@@ -74,14 +75,4 @@ def _forward(function: Operation, rule: Operation, moving: list[int]) -> Operati
         results = rule(primals[0], *primals[1], *(tangents[1][k] for k in moving))
         return results[: len(results) // 2], results[len(results) // 2 :]
 
-    return wrapped
-
-
-def _reverse(function: Operation, rule: Operation, moving: list[int]) -> Operation:
-    def backward(primals: Any, cotangents: list[Any]) -> tuple[None, list[Any]]:
-        pulled = dict(zip(moving, rule(primals[0], *primals[1], *cotangents), strict=True))
-        return None, [pulled.get(k) for k in range(len(primals[1]))]
-
-    wrapped = jax.custom_vjp(function)
-    wrapped.defvjp(lambda *primals: (function(*primals), primals), backward)
     return wrapped

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,10 +16,12 @@ from ipmjax._analysis.modes import (
     has_forward_mode,
     has_reverse_mode,
     has_second_derivatives,
+    reverse_mode_error,
 )
 from ipmjax._backend.jaxprs import all_equations, is_inexact, opened, run_steps, touches_state, with_inner_equations
 from ipmjax._backend.unstable import bind, evaluate, is_literal, scope_of, source_line, standard_primitives
 
+T = TypeVar("T")
 Operation = Callable[..., Sequence[Any]]
 
 
@@ -28,7 +30,7 @@ def is_ordinary(jaxpr: Any) -> bool:
     if any(map(touches_state, all_equations(jaxpr))):
         return False
     moving = [True] + [False] * (len(jaxpr.invars) - 1)
-    return not any(map(_is_doubtful, jaxpr.eqns)) or _passes(
+    return not any(map(_is_doubtful, jaxpr.eqns)) or _examine(
         has_second_derivatives, functools.partial(evaluate, jaxpr), jaxpr.invars, moving
     )
 
@@ -36,7 +38,7 @@ def is_ordinary(jaxpr: Any) -> bool:
 def with_a_derivative(jaxpr: Any, moving: Sequence[bool], scope: str = "") -> Operation:
     """Evaluates an open jaxpr so that its `moving` inputs have a first derivative, in at least one mode."""
     whole = functools.partial(evaluate, jaxpr)
-    if _passes(has_a_derivative, whole, jaxpr.invars, moving):
+    if _examine(has_a_derivative, whole, jaxpr.invars, moving):
         return whole
     # One operation may have only forward mode and another only reverse mode.
     reached, steps = set(itertools.compress(jaxpr.invars, moving)), []
@@ -54,7 +56,7 @@ def with_reverse_mode(jaxpr: Any) -> Operation:
     def operation(equation: Any) -> Operation:
         plain, moving = functools.partial(bind, equation), [is_inexact(atom.aval) for atom in equation.invars]
         loops = any(inner.primitive.name == "while" for inner in with_inner_equations(equation))
-        has = lambda mode: _passes(mode, plain, equation.invars, moving)
+        has = lambda mode: _examine(mode, plain, equation.invars, moving)
         smooth = any(moving) and any(is_inexact(variable.aval) for variable in equation.outvars)
         return (
             in_every_mode(plain) if loops and smooth and not has(has_reverse_mode) and has(has_forward_mode) else plain
@@ -98,7 +100,7 @@ def _operation(equation: Any, moving: list[bool], scope: str) -> Operation:
     plain, scope = functools.partial(bind, equation), scope or scope_of(equation)
     if not (any(moving) and _is_doubtful(equation) and any(is_inexact(v.aval) for v in equation.outvars)):
         return plain
-    if _passes(has_a_derivative, plain, equation.invars, moving):
+    if _examine(has_a_derivative, plain, equation.invars, moving):
         return in_every_mode(plain)
     if equation.primitive.name == "jit" and not equation.params["jaxpr"].consts:
         return in_every_mode(with_a_derivative(opened(equation.params["jaxpr"]), moving, scope))
@@ -106,12 +108,12 @@ def _operation(equation: Any, moving: list[bool], scope: str) -> Operation:
     raise TypeError(
         f"{scope or 'A function'} has no derivative: JAX cannot differentiate `{culprit.primitive.name}`, at "
         f"{source_line(culprit)}, in either mode. Give that part a rule with jax.custom_jvp or jax.custom_vjp"
-    )
+    ) from _examine(reverse_mode_error, plain, equation.invars, moving)
 
 
-def _passes(test: Callable[..., bool], operation: Operation, inputs: Sequence[Any], moving: Sequence[bool]) -> bool:
+def _examine(test: Callable[..., T], operation: Operation, inputs: Sequence[Any], moving: Sequence[bool]) -> T:
     """Applies a test to `operation` as a function of its `moving` inputs."""
-    found: list[bool] = []
+    found: list[T] = []
 
     def run(*operands: Any) -> None:
         varied, held = eqx.partition(list(operands), list(moving))

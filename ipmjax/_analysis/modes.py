@@ -50,6 +50,15 @@ def has_reverse_mode(function: Callable[[Any], Any], inputs: Any) -> bool:
     return runs(_pulled_back(function), inputs)
 
 
+def reverse_mode_error(function: Callable[[Any], Any], inputs: Any) -> Exception | None:
+    """What JAX or another library says when asked for it."""
+    try:
+        jax.make_jaxpr(_pulled_back(function))(inputs)
+    except Exception as error:
+        return error
+    return None
+
+
 def has_a_derivative(function: Callable[[Any], Any], inputs: Any) -> bool:
     return has_forward_mode(function, inputs) or has_reverse_mode(function, inputs)
 

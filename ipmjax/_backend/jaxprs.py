@@ -65,8 +65,8 @@ def with_inner_programs(equation: Any, restate: Callable[[Any], Any]) -> Any:
     def inside(setting: Any) -> Any:
         if is_jaxpr(setting):
             return restate(setting)
-        if type(setting) is tuple and any(map(is_jaxpr, setting)):
-            branches = tuple(map(inside, setting))
+        if isinstance(setting, tuple) and any(map(is_jaxpr, setting)):
+            branches = getattr(setting, "_make", tuple)(map(inside, setting))  # a linear solve has a named tuple
             return setting if all(new is old for new, old in zip(branches, setting, strict=True)) else branches
         return setting
 

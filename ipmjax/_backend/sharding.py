@@ -19,8 +19,23 @@ def call_on_mesh(function: Callable[..., T], *arguments: Any) -> T:
     if mesh is None or not jax.sharding.get_abstract_mesh().empty:
         return function(*arguments)
     with jax.sharding.use_abstract_mesh(mesh):
-        replicate = lambda leaf: jax.sharding.reshard(leaf, jax.P()) if mesh_of(leaf).empty else leaf
-        return function(*jax.tree.map(replicate, arguments))
+        return function(*jax.tree.map(on_mesh, arguments))
+
+
+def on_mesh(array: Array) -> Array:
+    """An array with no mesh is replicated on the current one, if that has explicit axes."""
+    is_apart = jax.sharding.get_abstract_mesh().explicit_axes and jax.typeof(array).sharding.mesh.empty
+    return jax.sharding.reshard(array, jax.P()) if is_apart else array
+
+
+def replicated(array: Array) -> Array:
+    return jax.sharding.reshard(array, jax.P()) if any(jax.typeof(array).sharding.spec) else array
+
+
+def sharded_like(model: Array, array: Array) -> Array:
+    """`array` is replicated, and has the model's shape."""
+    spec = jax.typeof(model).sharding.spec
+    return jax.sharding.reshard(array, spec) if any(spec) else array
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:
@@ -46,7 +61,8 @@ def loop_carry(initial: T, body: Callable[[T], Any]) -> tuple[T, frozenset[Any]]
         return initial, frozenset()
     initial = vary(initial, axes := varying_axes(initial))
     if axes != frozenset(jax.sharding.get_abstract_mesh().manual_axes):
-        axes |= varying_axes(jax.eval_shape(body, initial))
+        results = jax.make_jaxpr(body)(initial).out_avals  # `eval_shape` loses the mesh if some axes are automatic
+        axes = axes.union(*(result.manual_axis_type.varying for result in results))
     return vary(initial, axes), axes
 
 

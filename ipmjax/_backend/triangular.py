@@ -16,8 +16,7 @@ _MOST_ROWS = 4 * _LARGEST_PIECE  # beyond it, the pieces are slow to compile and
 
 
 def _in_pieces(matrix: Array) -> bool:
-    on_cpu = jax.default_backend() == "cpu" and not jax.sharding.get_abstract_mesh().explicit_axes
-    return on_cpu and len(matrix) <= _MOST_ROWS
+    return jax.default_backend() == "cpu" and len(matrix) <= _MOST_ROWS
 
 
 def cholesky(matrix: Array) -> Array:

@@ -127,13 +127,23 @@ def at_compile_time() -> Iterator[None]:
 
 
 def bind_off_mesh(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
-    """`bind` for arrays on no mesh, wherever the equation was traced."""
-    if equation.primitive.name == "pvary":
+    """`bind_here` for arrays on no mesh."""
+    return list(arrays) if equation.primitive.name == "pvary" else bind_here(equation, *arrays, **changes)
+
+
+def bind_here(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
+    """`bind` on the current mesh, wherever the equation was traced."""
+    if equation.primitive.name in ("reshard", "sharding_constraint"):
         return list(arrays)
     unsharded = {name: None for name, value in equation.params.items() if isinstance(value, jax.NamedSharding)}
     mesh = jax.sharding.get_abstract_mesh()
     with equation.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
         return _applied(equation.primitive, arrays, equation.params | unsharded | changes)
+
+
+def type_here(aval: Any) -> Any:
+    """The same type, replicated on the current mesh."""
+    return aval.update(sharding=jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P(*[None] * aval.ndim)))
 
 
 @functools.cache

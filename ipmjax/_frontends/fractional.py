@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ipmjax._analysis.mesh_axes import with_automatic_axes
 from ipmjax._backend.control import gate, solver_settings, when
 from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
 from ipmjax._backend.precision import rounding
@@ -53,6 +54,7 @@ def solve_linear_fractional(
     return raise_on_failure(solution) if throw else solution
 
 
+@with_automatic_axes
 @solver_settings()
 def _solve(
     problem: QuadraticProblem,

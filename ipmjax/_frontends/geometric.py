@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ipmjax._analysis.mesh_axes import with_automatic_axes
 from ipmjax._backend.control import solver_settings
 from ipmjax._backend.linalg import add_diagonal, cholesky, diagonal_of, finite_or_zero, gram
 from ipmjax._backend.precision import rounding
@@ -107,6 +108,7 @@ def _read_terms(named: list[tuple[str, Any]]) -> tuple[list[Terms], np.dtype]:
     return [(cast(c, dtype), cast(E, dtype)) for c, E in read], dtype
 
 
+@with_automatic_axes
 @solver_settings()
 def _balanced_point(terms: list[Terms], lower: Array | None, upper: Array | None) -> Array:
     """The log x at which the constraints' terms are nearest 1, and the objective's nearest each other."""

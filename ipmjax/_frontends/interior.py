@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ipmjax._analysis.mesh_axes import with_automatic_axes
 from ipmjax._backend.control import gate, scan, solver_settings
 from ipmjax._backend.unstable import is_traced
 from ipmjax._frontends.minimize import state_problem
@@ -21,7 +22,7 @@ from ipmjax._problems.nearest import NearestProblem
 from ipmjax._solution import Solution, Status
 from ipmjax._solve import choose_method, raise_on_failure, solve
 
-_units_at = jax.jit(solver_settings()(units_at))
+_units_at = jax.jit(with_automatic_axes(solver_settings()(units_at)))
 
 
 def central_path(
@@ -60,6 +61,7 @@ def central_path(
 
 
 @jax.jit(static_argnums=(4, 5, 6))
+@with_automatic_axes
 def _follow(problem: Any, x: Array, levels: Array, tol: Array, layout: Any, method: Method, max_steps: Any) -> Solution:
     def advance(previous: Solution | None, mu: Array) -> tuple[Solution, Solution]:
         point = solve(problem, x, layout, Options(method, tol, max_steps, previous), mu)

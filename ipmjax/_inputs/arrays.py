@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ipmjax._backend.sharding import on_mesh
+
 
 def _is_number(value: Any) -> bool:
     # A Python number that has passed through `jit` is a weakly typed scalar.
@@ -69,9 +71,9 @@ def _is_untyped(value: Any) -> bool:
 
 def cast(array: Any, dtype: np.dtype) -> Array:
     if isinstance(array, jax.Array):
-        return jax.lax.convert_element_type(array, dtype)
+        return on_mesh(jax.lax.convert_element_type(array, dtype))
     with np.errstate(over="ignore"):  # 1e300 is as good as infinity in float32
-        return jnp.asarray(np.asarray(array, dtype))
+        return on_mesh(jnp.asarray(np.asarray(array, dtype)))
 
 
 def as_vector(name: str, array: Any) -> Any:

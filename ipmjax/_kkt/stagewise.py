@@ -74,7 +74,7 @@ class StageJacobian(ConstraintMatrix):
     def split(self, vector: Array) -> RowParts:
         links, terminal_eq, ineq = self.arrival.size, len(self.terminal_eq), self.ineq[..., 0].size
         a, b, c, d = jnp.split(vector, [links, links + terminal_eq, links + terminal_eq + ineq])
-        return RowParts(a.reshape(self.arrival.shape), b, reshape(c, self.ineq.shape[:2]), d)
+        return RowParts(a.reshape(self.arrival.shape), b, c.reshape(self.ineq.shape[:2]), d)
 
     def apply(self, vector: Array) -> Array:
         states, width = self.departure.shape[1:]

@@ -10,7 +10,7 @@ from jax import Array
 from ipmjax._analysis.traced import Traced
 from ipmjax._backend.batching.lanes import lane_map
 from ipmjax._backend.jacobians import forward_jacobian, hessian_of, jacobian_by_shape
-from ipmjax._backend.linalg import geometric_mean, largest, positive_or, reshape
+from ipmjax._backend.linalg import geometric_mean, largest, positive_or
 from ipmjax._kkt.stagewise import StageHessian, StageJacobian, join, split_stages
 from ipmjax._problems.functions import FunctionProblem
 from ipmjax._problems.problem import Problem
@@ -83,7 +83,7 @@ class StagedProblem(Problem):
 
         return StageHessian(
             lane_map(
-                stage, stages, times, links.reshape(-1, sizes.states)[1:], reshape(ineq, (sizes.horizon, sizes.ineq))
+                stage, stages, times, links.reshape(-1, sizes.states)[1:], ineq.reshape(sizes.horizon, sizes.ineq)
             ),
             hessian_of(lambda state: self.terminal.weighted(join(weight, -last_eq, -last_ineq), state), last),
         )

@@ -14,6 +14,7 @@ from ipmjax._analysis.kinks.pressure import Lift
 from ipmjax._backend.indexing import set_at, take
 from ipmjax._backend.jaxprs import is_inexact, opened
 from ipmjax._backend.listing import Line
+from ipmjax._backend.sharding import replicated, sharded_like
 from ipmjax._backend.unstable import bind, is_jaxpr
 from ipmjax._kkt.inertia import irregular
 
@@ -22,7 +23,7 @@ class Evaluation(NamedTuple):
     outputs: list[Array]
     inequalities: dict[int, Array]  # by the kink's result
     cones: dict[int, Array]
-    read: Read
+    read: Read  # on a mesh its values are replicated, as the variables are
 
 
 def evaluate(
@@ -32,7 +33,7 @@ def evaluate(
     written = dict(enumerate(inputs)) | graph.constants
     changed: dict[int, Any] = {}
     read = lambda number: changed[number] if number in changed else written[number]
-    kinks, found = {kink.result: kink for kink in graph.kinks}, Evaluation([], {}, {}, read)
+    kinks, found = {kink.result: kink for kink in graph.kinks}, Evaluation([], {}, {}, _replicating(read))
     edges = itertools.pairwise([0, *itertools.accumulate(len(lift.entries) for lift in lifts)])
     own = {lift.kink.result: (lift, variables[a:b]) for lift, (a, b) in zip(lifts, edges, strict=True) if b > a}
     for line in graph.lines:
@@ -42,8 +43,12 @@ def evaluate(
         if first in graph.moving and not changed.keys().isdisjoint(graph.operands(line)):
             changed.update(zip(line.outputs, _apply(graph, line, kinks.get(first), read), strict=True))
         if first in own:
-            changed[first] = _replace(*own[first], enabled, found)
+            changed[first] = sharded_like(written[first], _replace(*own[first], enabled, found))
     return found._replace(outputs=list(map(read, graph.outputs)))
+
+
+def _replicating(read: Read) -> Read:
+    return lambda number: replicated(read(number))
 
 
 def _replace(lift: Lift, variables: Array, enabled: Array | None, found: Evaluation) -> Array:
@@ -77,7 +82,7 @@ def _apply(graph: Graph, line: Line, kink: Kink | None, read: Read) -> list[Any]
     if line.outputs and line.outputs[0] in graph.aliases:
         return [jnp.broadcast_to(operands[0], equation.outvars[0].aval.shape)]
     if kink and kink.is_norm:
-        return [_one_sided_norm(operands[0], kink.candidates(read))]
+        return [_one_sided_norm(operands[0], kink.candidates(_replicating(read)))]
     moving = not graph.moving.isdisjoint(line.inputs) and equation.primitive.name in ("scan", "while", "cond")
     return bind(equation, *operands, **{key: _safe_inside(p) for key, p in equation.params.items() if moving})
 
@@ -86,7 +91,7 @@ def _one_sided_norm(squares: Array, terms: Array) -> Array:
     """At 0, where JAX's derivative is NaN, it has the slope that it has beside 0 in a fixed direction."""
     direction = irregular(terms[0])
     slope = (terms @ (direction / jnp.sqrt(direction @ direction))).reshape(squares.shape).astype(squares.dtype)
-    at_zero = squares == 0
+    slope, at_zero = sharded_like(squares, slope), squares == 0
     return jnp.where(at_zero, slope - lax.stop_gradient(slope), jnp.sqrt(jnp.where(at_zero, 1, squares)))
 
 

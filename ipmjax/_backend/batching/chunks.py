@@ -52,7 +52,7 @@ def _with_rule(
     @solver_settings()  # the rule runs later, outside the caller's settings
     def rule(count: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         batch = _Batch(function, count, size, lanes, tuple(batched), arguments)
-        if count <= size and not batch.sharded:  # an outer `vmap` can fill the chunk
+        if count <= size:  # an outer `vmap` can fill the chunk
             whole = jax.jit(batch.whole)
             inner_size = max(1, size // max(1, count))
             result = _with_rule(batch.run if batch.lanes else whole, whole, inner_size, lanes)(*arguments)
@@ -72,9 +72,8 @@ class _Batch:
         self.function, self.count, self.size = function, count, size
         self.axes, self.flags = jax.tree.map(lambda flag: 0 if flag else None, batched), jax.tree.leaves(batched)
         self.whole = jax.vmap(function, in_axes=self.axes, axis_size=count)
-        self.sharded = any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(arguments))
-        # Without effects or explicit shardings, one member's program says all there is to know.
-        self.plain = count > 0 and not self.sharded and not jax.sharding.get_abstract_mesh().explicit_axes
+        # Without effects, one member's program says all there is to know.
+        self.plain = count > 0
         if self.plain:
             self.program, self.shapes = jax.make_jaxpr(function, return_shape=True)(*self._first(arguments))
             self.plain = not self.program.effects
@@ -91,13 +90,13 @@ class _Batch:
         self.regroups = many and (self.has_long_loop or self.lanes > 0)
 
     def run(self, *arguments: Any) -> Any:
-        on_cpu, elsewhere = self._gathered if self.sharded else self._in_chunks, self._at_once
+        elsewhere = self._at_once
         if self.has_long_loop and os.environ.get("IPMJAX_CHUNKS") == "0":
             return elsewhere(*arguments)
         # Tracing it takes a tenth of a first call, and without an accelerator only `jax.export` needs it.
         if self.plain and targets_cpu():
             elsewhere = deferred(solver_settings()(self._at_once), stacked(self.shapes, self.count))
-        return lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
+        return lax.platform_dependent(*arguments, cpu=self._in_chunks, default=elsewhere)
 
     def _at_once(self, *arguments: Any) -> Any:
         """The accelerator's way."""
@@ -114,12 +113,6 @@ class _Batch:
 
     def _first(self, members: Any) -> Any:
         return jax.tree.map(lambda leaf, axis: leaf if axis is None else leaf[0], members, self.axes)
-
-    def _gathered(self, *arguments: Any) -> Any:
-        """JAX refuses to slice an explicitly sharded axis, and whole shards can deadlock LAPACK, so gather first."""
-        first = jax.tree.leaves(arguments)[self.flags.index(True)]
-        spread = jax.P(jax.typeof(first).sharding.spec[0])
-        return jax.sharding.reshard(self._in_chunks(*jax.sharding.reshard(arguments, jax.P())), spread)
 
     def _in_chunks(self, *arguments: Any) -> Any:
         count = self.count
