@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.workloads import hs71, pendulum
-from ipmjax import Status, minimize, solve_qp
+from ipmjax import Status, minimize, solve_gp, solve_qp
 from tests.helpers import close, output_of, python, squared
 
 CONSTANTS = np.array([25.0, 40.0])
@@ -89,6 +89,12 @@ def test_strict_promotion_settings():
                 jax.vmap(jax.grad(lambda p, s=solve: s(p).objective)), jnp.ones((200, 2), jnp.float32)
             )
             assert shape.dtype == jnp.float32
+
+
+def test_the_analyses_do_not_trip_debug_nans():
+    """A geometric program's `logsumexp` has a NaN among its constants."""
+    with jax.debug_nans():
+        close(solve_gp(([1, 4], [[1], [-1]])).x, 2)
 
 
 @pytest.mark.slow

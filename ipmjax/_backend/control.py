@@ -16,11 +16,12 @@ T = TypeVar("T")
 
 @contextlib.contextmanager
 def solver_settings() -> Iterator[None]:
-    """Accelerators would otherwise multiply in reduced precision, and a user may have made promotion strict."""
+    """Accelerators would otherwise multiply in reduced precision, and a user may have turned on JAX's strict checks."""
     with (
         jax.default_matmul_precision("highest"),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
+        jax.debug_nans(False),
     ):
         yield
 
