@@ -34,6 +34,8 @@ FUNCTIONS = {
     "loop": lambda x, p: lax.scan(lambda total, entry: (jnp.sin(total) * entry + p[0],) * 2, p[1], x)[1],
     "branch": lambda x, p: lax.cond(x[0] > 0, lambda: jax.checkpoint(jnp.exp)(x), lambda: x * p),
     "linear solve": lambda x, p: jnp.linalg.solve(3 * jnp.eye(2) + jnp.outer(x, x), p),
+    "tables": lambda x, p: jnp.interp(x * p, jnp.arange(4.0), jnp.arange(4.0) ** 2),
+    "root": lambda x, p: lax.custom_root(lambda y: y - x * p, x, lambda f, y: x * p, lambda g, y: y / g(jnp.ones(2))),
     "forward rule": lambda x, p: jax.nn.softplus(x * p) + floor_with_slope(x, p),
     "reverse rule": lambda x, p: reversed_slope(x * p),
 }
@@ -56,6 +58,17 @@ def test_a_restated_function_keeps_its_values_and_derivatives(name):
         found = jax.jit(jax.vmap(evaluate))(jax.device_put(POINTS, SPREAD))
     assert found[0].sharding.spec == SPREAD
     trees_close(found, expected, 1e-12)
+
+
+def test_an_objective_may_have_its_own_shard_map():
+    def solve(features, target):
+        local = lambda features, x: lax.psum(squared(features @ x), "batch")
+        total = jax.shard_map(local, in_specs=(SPREAD, jax.P()), out_specs=jax.P())
+        return ipmjax.minimize(lambda x: total(features, x) - 2 * target @ x, np.zeros(2)).x
+
+    with explicit_mesh():
+        found = jax.jit(jax.jacrev(solve, 1))(jax.device_put(FEATURES, SPREAD), np.ones(2))
+    close(found, np.linalg.inv(FEATURES.T @ FEATURES))
 
 
 def project(p, **options):

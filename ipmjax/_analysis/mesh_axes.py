@@ -21,9 +21,11 @@ from ipmjax._analysis.rules import (
 )
 from ipmjax._analysis.traced import Traced, map_traced
 from ipmjax._backend.jaxprs import called_program, opened, run_steps, with_inner_programs
-from ipmjax._backend.unstable import bind_here, type_here
+from ipmjax._backend.unstable import bind, bind_here, type_here
 
 T = TypeVar("T")
+
+_OPAQUE = {"shard_map", "call_hi_primitive"}  # they hold a mesh, or Python rules, of their own
 
 
 def with_automatic_axes(function: Callable[..., T]) -> Callable[..., T]:
@@ -55,21 +57,32 @@ class _Restater(NamedTuple):
         return jax.make_jaxpr(functools.partial(self._run, program))(*types)
 
     def _inner(self, program: Any) -> Any:
-        """Open or closed, as `program` is."""
+        """Open or closed, as `program` is. An open one, such as a reduction's, has no constants."""
         closed = self._traced_again(program)
         return closed.jaxpr if opened(program) is program else closed
 
     def _run(self, program: Any, *inputs: Any) -> list[Any]:
-        jaxpr, constants = opened(program), map(_here, getattr(program, "consts", ()))
+        jaxpr, constants = opened(program), getattr(program, "consts", ())
         steps = [(functools.partial(self._apply, each), each.invars, each.outvars) for each in jaxpr.eqns]
-        return run_steps(steps, [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, [*constants, *inputs])
+        results = run_steps(steps, [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, [*constants, *inputs])
+        return list(map(_here, results))
 
-    def _apply(self, equation: Any, *operands: Any) -> Sequence[Any]:
+    def _apply(self, equation: Any, *given: Any) -> Sequence[Any]:
+        name, operands = equation.primitive.name, list(map(_here, given))
         if has_custom_rule(equation):
-            return (self._forward if is_forward_rule(equation) else self._reverse)(equation, list(operands))
-        if equation.primitive.name == "jit":
-            return self._run(called_program(equation), *operands)
+            return (self._forward if is_forward_rule(equation) else self._reverse)(equation, operands)
+        if (body := called_program(equation)) is not None:
+            call = functools.partial(self._run, body)
+            return (jax.checkpoint(call) if "policy" in equation.params else call)(*operands)
+        if name in _OPAQUE:  # one operation, so that hoisting cannot take an explicit array out of it
+            return jax.jit(functools.partial(self._as_written, equation))(*operands)
         return bind_here(with_inner_programs(equation, self._inner), *operands)
+
+    def _as_written(self, equation: Any, *operands: Any) -> list[Any]:
+        with jax.sharding.use_abstract_mesh(self.traced_on):
+            specs = [atom.aval.sharding.spec for atom in equation.invars]
+            results = bind(equation, *map(jax.sharding.reshard, operands, specs))
+        return list(map(_here, results))
 
     def _run_rule(self, equation: Any, moving: list[int], *inputs: Any) -> list[Any]:
         with jax.sharding.use_abstract_mesh(self.traced_on):
@@ -95,4 +108,4 @@ class _Restater(NamedTuple):
 
 
 def _here(array: Any) -> Any:
-    return array if jax.typeof(array).sharding.mesh.empty else jax.sharding.reshard(array, jax.P())
+    return jax.sharding.reshard(array, jax.P()) if jax.typeof(array).sharding.mesh.explicit_axes else array
