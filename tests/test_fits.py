@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 from scipy.optimize import least_squares
 
 from ipmjax import AugmentedLagrangian, Barrier, minimize
@@ -94,3 +95,20 @@ def test_an_objective_is_unsettled_while_a_share_of_its_value_is_left_to_gain():
     assert not any(unsettled(value, (1e-4, 0), gain=2e-8) for value in (1e-13, 0, -1e-7))
     for excuse in (dict(x=1e-4), dict(pull=0.01), dict(idle_steps=20)):
         assert not unsettled(1e-7, (1e-4, 0), gain=2e-8, **excuse)
+
+
+def test_a_mixture_far_from_zero_keeps_both_components(tol):
+    """The means set the objective's scale. A first barrier of that scale would widen one component until it is lost."""
+    offsets = np.geomspace(50, 500, 20)[:, None]
+    samples = offsets + np.random.default_rng(0).normal([0, 8], [1, 3], (20, 100, 2)).reshape(20, -1)
+
+    def fit(sample, offset):
+        def cost(parameters):
+            mean, width, weight = parameters
+            return -jax.nn.logsumexp(jnp.log(weight) + norm.logpdf(sample[:, None], mean, width), axis=1).sum()
+
+        start = offset + jnp.array([-2, 10]), jnp.full(2, 5.0), jnp.full(2, 0.5)
+        return minimize(cost, start, eq=lambda p: p[2].sum() - 1, bounds=((-np.inf, 0.1, 0), None))
+
+    sol = jax.jit(jax.vmap(fit))(samples, offsets)
+    assert sol.success.all() and np.abs(np.sort(sol.x[0]) - offsets - np.array([0, 8])).max() < 1.5

@@ -13,7 +13,7 @@ from ipmjax._problems.problem import Point, Problem
 
 _BOUND_PUSH = 1e-2  # kappa_1 and kappa_2 of Waechter and Biegler's section 3.6
 _CLOSE_SLACK, _ROOMY_SLACK = 0.1, 1.0  # the least first slack, from a start that is feasible and from one that is not
-_OUTWEIGHED = 1e-2  # a scaled gain below this is small beside the usual first barrier
+_OUTWEIGHED = 0.3  # a scaled gain below this is less than a few of the usual first barrier's terms
 _LEAST_SHARE = 1e-6  # of that barrier
 
 
@@ -29,8 +29,8 @@ def first_x(problem: Problem, request: Request) -> Array:
 def barrier_share(scaled: Scaled, gain: Array) -> Array:
     """Of the usual first barrier level, for a start that meets the inequalities and has this much to `gain`.
 
-    One stiff variable, such as the position of a narrow peak, sets the objective's scale. The barrier would then
-    outweigh all that the others can gain, and drive them so far that the objective no longer feels them.
+    One stiff variable, such as a narrow peak's position or a mean far from 0, sets the objective's scale. The barrier
+    would then outweigh all that the others can gain, and drive them so far that the objective no longer feels them.
     """
     at_stake = gain * scaled.objective_scale + largest(scaled.first_model.values[scaled.rows.eq])
     return jnp.where((gain > 0) & (at_stake < _OUTWEIGHED), jnp.maximum(at_stake, _LEAST_SHARE), 1)
