@@ -4,7 +4,7 @@ JAX runs a rule only when it differentiates, which for a cached solve may be aft
 As an operand the value is a leaf of the problem like any other, and can be batched and differentiated.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from jax import Array
 from ipmjax._analysis.fingerprint import outline
 from ipmjax._analysis.rules import (
     DEEPEST_RULE,
+    Operation,
     derivative_of,
     differentiated_operands,
     has_custom_rule,
@@ -21,8 +22,6 @@ from ipmjax._analysis.rules import (
 )
 from ipmjax._backend.jaxprs import opened, run_steps
 from ipmjax._backend.unstable import bind, evaluate_closed, is_traced
-
-Operation = Callable[..., Sequence[Any]]  # (captured values, *operands) -> results
 
 
 def with_explicit_captures(program: Any, examples: Sequence[Array]) -> Any:

@@ -50,7 +50,7 @@ class _Restater(NamedTuple):
 
     def function(self, function: Traced) -> Traced:
         closed = self._traced_again(function.program.jaxpr)
-        return function.restated_as(closed.jaxpr, list(map(_here, closed.consts)), "automatic")
+        return function.restated_as(closed.jaxpr, list(map(_here, closed.consts)))
 
     def _traced_again(self, program: Any) -> Any:
         types = [type_here(variable.aval) for variable in opened(program).invars]

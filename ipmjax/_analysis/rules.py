@@ -8,7 +8,7 @@ import jax
 from ipmjax._backend.jaxprs import is_inexact
 from ipmjax._backend.unstable import bind
 
-Operation = Callable[..., Sequence[Any]]
+Operation = Callable[..., Sequence[Any]]  # (captured values, *operands) -> results
 
 DEEPEST_RULE = 4  # rules that call rules are followed this far, which covers a solution's third derivative
 

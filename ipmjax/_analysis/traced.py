@@ -114,10 +114,10 @@ class Traced(eqx.Module):
         results = prelude(*self.constants) if usable is None else guarded(prelude, usable, *self.constants)
         return Traced([*(self.constants[k] for k in kept), *results], rest, self.domain)
 
-    def restated_as(self, jaxpr: Any, constants: list[Any], label: str) -> "Traced":
+    def restated_as(self, jaxpr: Any, constants: list[Any]) -> "Traced":
         """The same function, computed by a `jaxpr` with the same inputs and these `constants` of its own."""
         opened = unstable.jaxpr_like(jaxpr, [*jaxpr.invars, *jaxpr.constvars], jaxpr.outvars, jaxpr.eqns)
-        program = _Program(opened, self.program.arguments, (label, self.program))
+        program = _Program(opened, self.program.arguments, ("restated", self.program))
         return Traced([*self.constants, *constants], program, self.domain)
 
     def within(self, domain: Domain) -> "Traced":
