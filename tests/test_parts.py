@@ -12,6 +12,7 @@ from ipmjax._iteration.accuracy import Allowance, local_scales, sliding_error
 from ipmjax._iteration.line_search import (
     Filter,
     FilterTest,
+    Judgement,
     Lengths,
     Measures,
     backtrack,
@@ -133,7 +134,9 @@ def test_a_step_is_short_if_it_leaves_the_violation_as_it_was():
 
 def test_bisection_finds_a_narrow_window_between_lengths_that_are_too_short_and_too_long():
     def search(low, high):
-        return bisect(lambda length: ((low < length) & (length < high), length <= low), Lengths(jnp.array(1.0), 1e-6))
+        return bisect(
+            lambda length: Judgement((low < length) & (length < high), length <= low), Lengths(jnp.array(1.0), 1e-6)
+        )
 
     for low, high in (0.1, 0.11), (0.9999, 0.99991), (1.3, 1.31):
         length, found = search(low, high)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend.control import do_while
+from ipmjax._backend.control import do_while, select
+from ipmjax._backend.linalg import positive_or
 from ipmjax._backend.precision import eps
 
 _FILTER_ENTRIES = 8  # the oldest is forgotten, since the filter must have a fixed size
@@ -16,6 +17,9 @@ _NEARLY_FEASIBLE = 1e-4  # theta_min, over the first violation
 _ARMIJO = 1e-8  # eta_phi of (20)
 _LENGTH_SAFETY = 0.05  # gamma_alpha of (23)
 _CURVED_FRACTIONS = 0.9, 0.99  # for a step that is cut very short, and for a full one
+_GOLDEN = (3 - 5**0.5) / 2
+_CUT_SHORT = 0.4  # of the first length
+_NARROWEST_SECTION = 1e-4  # of the length that was accepted
 
 
 class Measures(NamedTuple):
@@ -31,6 +35,34 @@ class Lengths(NamedTuple):
     ratio: Array | float = 0.5
 
 
+class Judgement(NamedTuple):
+    accepted: Array
+    too_short: Array | bool = False
+    merit: Array | float = jnp.inf
+
+
+class Section(NamedTuple):
+    """A golden section search for the least merit, which lies between `low` and `high`.
+
+    Newton's model knows nothing of a sharp corner until x is on it, and halving only zigzags across one.
+    """
+
+    low: Array
+    best: Array
+    high: Array
+    merit: Array  # at `best`
+
+    @property
+    def trial(self) -> Array:
+        further = jnp.where(self.high - self.best > self.best - self.low, self.high, self.low)
+        return self.best + _GOLDEN * (further - self.best)
+
+    def narrowed(self, length: Array, merit: Array) -> "Section":
+        best, other = select(merit < self.merit, (length, self.best), (self.best, length))
+        low, high = select(other < best, (other, self.high), (self.low, other))
+        return Section(low, best, high, jnp.fmin(merit, self.merit))
+
+
 class _Bracket(NamedTuple):
     base: Array  # the longest length that was too short
     width: Array
@@ -39,22 +71,42 @@ class _Bracket(NamedTuple):
 
 def backtrack(accepts: Callable[[Array], Array], lengths: Lengths) -> tuple[Array, Array]:
     """The first length that `accepts` or else the last, and whether it was accepted."""
-    return bisect(lambda length: (accepts(length), jnp.array(False)), lengths)
+    return bisect(lambda length: Judgement(accepts(length)), lengths)
 
 
-def bisect(judge: Callable[[Array], tuple[Array, Array]], lengths: Lengths) -> tuple[Array, Array]:
-    """Like `backtrack`, but `judge` also says whether a length is too short. Later `lengths` then count from it."""
+def bisect(judge: Callable[[Array], Judgement], lengths: Lengths, to_beat: Array | None = None) -> tuple[Array, Array]:
+    """Like `backtrack`, but once a length is too short, later `lengths` count from it.
+
+    With a finite merit `to_beat`, a search that was cut short, or did not beat it, goes on to the least merit.
+    """
     first, ratio = jnp.asarray(lengths.first), lengths.ratio
     least = jnp.maximum(lengths.least, first * eps(first) ** 1.5)
 
-    def attempt(last: _Bracket) -> _Bracket:
-        width = ratio * last.width
-        accepted, too_short = judge(last.base + width)
-        return _Bracket(jnp.where(too_short & ~accepted, last.base + width, last.base), width, accepted)
+    def attempt(carry: tuple[_Bracket, Section | None]) -> tuple[_Bracket, Section | None]:
+        last, section = carry
+        length = last.base + (width := ratio * last.width)
+        length = length if section is None else jnp.where(last.accepted, section.trial, length)
+        accepted, too_short, merit = judge(length)
+        bracket = _Bracket(jnp.where(too_short & ~accepted, length, last.base), width, accepted)
+        if section is None:
+            return bracket, None
+        return select(last.accepted, last, bracket), section.narrowed(length, jnp.where(accepted, merit, jnp.inf))
 
-    initial = _Bracket(jnp.zeros_like(first / ratio), first / ratio, jnp.array(False))
-    final = do_while(lambda last: ~last.accepted & (jnp.abs(last.width) > least), attempt, initial)
-    return final.base + final.width, final.accepted
+    def goes_on(carry: tuple[_Bracket, Section | None]) -> Array:
+        last, section = carry
+        halving = ~last.accepted & (jnp.abs(last.width) > least)
+        if section is None:
+            return halving
+        wide = section.high - section.low > _NARROWEST_SECTION * last.width
+        return halving | (last.accepted & wide & jnp.isfinite(section.merit) & (section.best < _CUT_SHORT * first))
+
+    zero = jnp.zeros_like(first / ratio)
+    initial = _Bracket(zero, first / ratio, jnp.array(False))
+    final, section = do_while(
+        goes_on, attempt, (initial, None if to_beat is None else Section(zero, zero, first, to_beat))
+    )
+    length = final.base + final.width
+    return length if section is None else positive_or(section.best, length), final.accepted
 
 
 def boundary_length(approach: Array, fraction: Array | float) -> Array:

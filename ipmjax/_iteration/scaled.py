@@ -22,7 +22,7 @@ from ipmjax._problems.rescaled import RescaledProblem
 # An inequality's value, over the size of its derivatives. A limit on a square has almost no slope near 0, and scaled by
 # that alone it would outweigh all other rows in the line search.
 _MOST_ROOM = 30
-_MOST_NOISE = 1e-3  # a share of the objective's first and latest values
+_USUAL_NOISE, _MOST_NOISE = 1e-6, 1e-3  # shares of the objective's first and latest values
 
 
 class DerivativeSizes(NamedTuple):
@@ -142,11 +142,13 @@ class Scaled:
         """x'|H|x: the terms that cancel in a quadratic that is written out, and leave their rounding error.
 
         A narrow peak far from 0 has no such terms, and that error would excuse a step that loses the peak. So it stays
-        small beside the objective, unless that is a quadratic or the search `may_be_noisy`.
+        small beside the objective, unless that is a quadratic or the search `may_be_noisy`. On a sharp corner, steps
+        that climb even 1% can make a cycle.
         """
         size, values = jnp.abs(model.x), jnp.abs(model.objective) + jnp.abs(self.first_model.objective)
         may_cancel = True if self.problem.degrees[0] <= 2 else may_be_noisy
-        most = may_cancel * len(size) * self.derivative_sizes.objective + _MOST_NOISE * values / eps(size)
+        hidden = len(size) * self.derivative_sizes.objective + _MOST_NOISE * values / eps(size)
+        most = may_cancel * hidden + _USUAL_NOISE * values / eps(size)
         return jnp.minimum(size @ hessian.magnitudes().apply(size), most)
 
     def dependent_weight(self, model: Model) -> Array:

@@ -1,5 +1,6 @@
 """When a nonlinear problem counts as solved, violated or divergent. docs/statuses.md says the same in words."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,14 @@ from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps, rounding
 from ipmjax._iteration.accuracy import Allowance, Scales, local_scales, pair_share, sliding_error, squares_terms
 from ipmjax._iteration.scaled import Model, Scaled
-from ipmjax._iteration.valleys import LastStep, left_to_gain, ridge_error, settled_within, still_gaining
+from ipmjax._iteration.valleys import (
+    LastStep,
+    left_to_gain,
+    may_leave_corner,
+    ridge_error,
+    settled_within,
+    still_gaining,
+)
 from ipmjax._kkt.matrices import Hessian
 
 DAMPING = 1e-5  # kappa_d of Waechter and Biegler: the pull towards a bound, over mu
@@ -107,11 +115,14 @@ class Stopping:
         imbalance = jnp.where(self.scaled.free, model.gradient - model.jacobian.apply_transposed(dual), 0)
         stationarity = jnp.abs(imbalance)
         dual_allowed = self._gradient_allowed(model, scales, force, curvature, short, near)
-        fall = jnp.abs(self.scaled.first_model.objective - model.objective) + self.start.objective
+        first_scale = self.start.objective * jnp.minimum(1, largest(sizes))  # the start may overstate the sizes
+        fall = jnp.abs(self.scaled.first_model.objective - model.objective) + first_scale
         sliding = jnp.where(last.resolved, 0, sliding_error(stationarity, model.gradient, sizes, fall, self.tol))
         sliding = jnp.maximum(sliding, ridge_error(last, stationarity, sizes, fall, self.tol))
         settled = settled_within(last, model.x, model.objective, sizes, pull, self.tol)
         unsettled = left_to_gain(last, model.objective, sizes) > settled
+        if math.inf in self.scaled.problem.degrees:  # a polynomial has no corners
+            unsettled |= may_leave_corner(last, stationarity, sizes, fall, self.tol)
         descending = ((still_gaining(last, scales, self.tol) & ~near) | unsettled) & ~far
         target = objective_weight * self.scaled.target_mu
         count = jnp.maximum(1, jnp.sum(self.scaled.on, dtype=sizes.dtype))
@@ -211,7 +222,9 @@ class Stopping:
         ahead = jnp.where(model.gradient < 0, self.scaled.upper, self.scaled.lower)
         open_slope, fall = jnp.where(jnp.isfinite(ahead), 0, model.gradient), first - model.objective
         promise = -open_slope @ jnp.where(jnp.abs(x) > NEAR_THE_START * self.first_size, x, 0)
-        growth = jnp.where((fall > 0) & (promise > _STILL_FALLING * fall), self.growth(model), 0)
+        # A start on a sharp corner gives such tiny sizes that a loss would seem to run away.
+        falling = (model.objective < 0) & (fall > 0) & (promise > _STILL_FALLING * fall)
+        growth = jnp.where(falling, self.growth(model), 0)
         certain = growth > limit
         if not self.scaled.rows.general:  # an exponential gets very low at a modest x, where a row may yet stop it
             # From the far tail of a bell curve the fall is as steep, so it must be low in the user's unit too.

@@ -13,6 +13,7 @@ from ipmjax._kkt.matrices import Hessian
 _LAST_GAIN = 0.1  # times tol and the objective's scale
 _SETTLED_SHARE = 0.01  # of the objective's own value
 _PATIENCE = 20  # idle steps, after which that value need not have settled. With spare weights it creeps down for ever
+_CORNER_PATIENCE = 5  # idle steps
 _CURVATURE_NOISE = 4  # times eps and the Hessian's terms
 # These are shares of x'|H|x.
 _AS_GOOD_AS_ZERO = 1e-12  # a sum of squares whose residuals have six digits fewer than their terms
@@ -71,3 +72,8 @@ def ridge_error(last: LastStep, stationarity: Array, sizes: Array, fall: Array, 
     """
     hidden_slope = last.shift * largest(last.direction / sizes)
     return (stationarity @ jnp.abs(last.direction) + hidden_slope > jnp.sqrt(tol) * fall) / tol
+
+
+def may_leave_corner(last: LastStep, stationarity: Array, sizes: Array, fall: Array, tol: Array) -> Array:
+    """On a sharp corner, curvature excuses a steep slope and keeps the step short. A few more may find a way down."""
+    return (stationarity @ sizes > jnp.sqrt(tol) * fall) & (last.idle_steps < _CORNER_PATIENCE)

@@ -1,5 +1,7 @@
 """How far a step goes: the filter line search of section 2.3."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,7 +9,7 @@ from ipmjax._backend import precision
 from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
-from ipmjax._iteration.line_search import FilterTest, Lengths, Measures, armijo, bisect, switching_length
+from ipmjax._iteration.line_search import FilterTest, Judgement, Lengths, Measures, armijo, bisect, switching_length
 from ipmjax._iteration.scaled import Model, Scaled
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._methods.primal_dual.directions import Newton
@@ -19,6 +21,7 @@ _CEILING = 10  # times the violation that last needed restoration. Not letting t
 _CEILING_GROWTH = 0.1  # times what the rows' terms have grown by. Under a fixed ceiling, x crawls along a growing curve
 _NEGLIGIBLE_STEP, _MOST_NEGLIGIBLE_STEP = 1000, 1e-4  # in the variables' sizes. The first is times tol
 _BLIND_STEP, _NUDGE = 100, 1e-2  # in the variables' sizes: a very long step, and how far a blind one moves x
+_ZIGZAG_STEP = 0.4  # a length
 _DUAL_BAND = 1e10  # kappa_Sigma of equation (16)
 
 
@@ -72,7 +75,7 @@ class LineSearch(Subproblem):
         """The filter judges the main problem. Restoration and a step off a saddle must simply lower their merit."""
         probe, negligible = Probe.along(self, state, direction, test), self._is_negligible(state, direction, test)
 
-        def judge(length: Array) -> tuple[Array, Array]:
+        def judge(length: Array) -> Judgement:
             x, slack = self.advance(state, direction, length)
             objective, values = self.scaled.values(x)
             slack = self._reset_slack(state, slack, values)
@@ -85,10 +88,20 @@ class LineSearch(Subproblem):
             descends = armijo(test.current.merit, trial.merit, length * test.slope, noise)
             escapes, too_short = probe.judge(trial._replace(violation=trial.violation - spared), length)
             improves = jnp.where(state.restoring, descends, here.accepts(trial, length))
-            return jnp.where(state.probing, escapes, improves | (negligible & jnp.isfinite(trial.merit))), too_short
+            accepted = jnp.where(state.probing, escapes, improves | (negligible & jnp.isfinite(trial.merit)))
+            return Judgement(accepted, too_short, trial.merit)
 
         halving = Lengths(first, jnp.where(state.restoring, 0, test.least_length()), jnp.full_like(first, 0.5))
-        return bisect(judge, select(state.probing, probe.lengths(first), halving))
+        lengths = select(state.probing, probe.lengths(first), halving)
+        return bisect(judge, lengths, self._merit_to_beat(state, test, first))
+
+    def _merit_to_beat(self, state: State, test: FilterTest, first: Array) -> Array | None:
+        """A second short step in a row may have met a sharp corner of the objective. A polynomial has none."""
+        if math.isfinite(self.scaled.problem.degrees[0]):
+            return None
+        zigzags = (state.progress.steps > 0) & (state.progress.step_length < _ZIGZAG_STEP)
+        wanted = zigzags & test.needs_descent(first) & ~state.probing & ~state.restoring
+        return jnp.where(wanted, test.current.merit - 10 * eps(first) * jnp.abs(test.current.merit), -jnp.inf)
 
     def _is_negligible(self, state: State, direction: Direction, test: FilterTest) -> Array:
         """Such a step only settles slacks and multipliers (section 3.9). The relaxation would mislead its test."""
