@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ipmjax import Status, minimize
+from ipmjax import Status, minimize, solve_gp
 from tests.helpers import close, squared
 
 TIMES = np.linspace(0, 2, 12)
@@ -144,3 +144,20 @@ def test_a_start_on_a_corner_does_not_take_rounding_error_for_a_size(name):
             warm, again = solve(factor * data, 0 * data, cold), solve(factor * data, cold.x, nothing)
             assert again.success.all() and again.steps.max() <= 30
             assert warm.success.all() and warm.steps.max() <= 15 and warm.steps.mean() < cold.steps.mean()
+
+
+def test_a_correction_to_a_solution_is_zero(tol):
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(5, 30, 4)), rng.normal(size=(5, 30))
+    best = np.einsum("bij,bj->bi", np.linalg.pinv(A), b)
+    correct = lambda A, b, x: minimize(lambda change: squared(A @ (x + change) - b), jnp.zeros(4))
+    sol = jax.jit(jax.vmap(correct))(A, b, best)
+    assert sol.success.all()
+    close(sol.x, 0, tol)
+
+
+def test_a_geometric_program_whose_terms_balance_at_the_answer(tol):
+    costs = np.logspace(-8, 8, 7)
+    sol = jax.jit(jax.vmap(lambda cost: solve_gp((jnp.array([cost, 0.25 / cost]), [[-1], [1]]))))(costs)
+    assert sol.success.all()
+    close(sol.x[:, 0] / costs, 2, tol)

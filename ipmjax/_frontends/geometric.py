@@ -57,11 +57,11 @@ def solve_gp(
         raise TypeError(f"ineq must be a list of (coefficients, exponents) pairs, got {type(ineq).__name__}")
     named = [("objective", objective), *((f"ineq[{k}]", pair) for k, pair in enumerate(ineq or ()))]
     terms, dtype = _read_terms(named + [("eq", eq)] * (eq is not None))
-    x0 = jnp.zeros(terms[0][1].shape[1], dtype)
+    x0 = jnp.ones(terms[0][1].shape[1], dtype)
     lower, upper = read_bounds("bounds", bounds, Shape.of(x0), dtype)
     lower, upper = _log_bound(lower), _log_bound(upper)
-    centre = _balanced_point(*jax.lax.stop_gradient((terms, lower, upper)))
-    # The variables are y = log x - centre, which no change of units moves.
+    centre = _balanced_point(*jax.lax.stop_gradient((terms, lower, upper))) - x0
+    # The variables are y = log x - centre, which no change of units moves. They start at 1, a logarithm's natural size.
     posynomials, (coefficients, exponents) = terms[1 : len(named)], terms[-1]
     solution = minimize(
         lambda y: _log_posynomial(terms[0], centre + y),

@@ -13,7 +13,7 @@ from jax import Array, lax
 from ipmjax._backend.control import repeat, scan
 from ipmjax._backend.jacobians import directional
 from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
-from ipmjax._backend.precision import eps
+from ipmjax._backend.precision import eps, rounding
 from ipmjax._cones.product import Cones
 from ipmjax._iteration.accuracy import reach
 from ipmjax._iteration.method import Request
@@ -164,15 +164,24 @@ def evidence_at(problem: Problem, start: Array) -> Evidence:
         hessian = problem.hessian(x, 1 - of_rows, of_rows * relative)
         sizes = hessian.finite().magnitudes()
         own = positive_or(sizes.diagonal(), of_rows * sizes.row_sizes())
-        return None, (own, _distance_by_curvature(x, jnp.abs(objective), jnp.abs(gradient), sizes), hessian.diagonal())
+        slope = jnp.abs(_beyond_rounding(gradient, objective, own))
+        return None, (own, _distance_by_curvature(x, jnp.abs(objective), slope, sizes), hessian.diagonal())
 
     # One loop for the objective and for the rows, so that the Hessian is compiled once.
     curvatures, distances, diagonals = scan(curvature, None, jnp.arange(2, dtype=x.dtype))[1]
     defined = jnp.isfinite(objective) & ~jnp.any(jnp.isnan(values))
     singular = defined & ~jnp.isfinite(0 * gradient + 0 * diagonals[0] + 0 * diagonals[1])
     jacobian, bends = problem.jacobian(x), _bends(problem, x, values)
+    gradient = _beyond_rounding(gradient, objective, curvatures[0])
     return Evidence(
         x, objective, values, gradient, jacobian, curvatures[0], curvatures[1], distances[0], bends, singular
+    )
+
+
+def _beyond_rounding(gradient: Array, objective: Array, curvature: Array) -> Array:
+    """A start of 0 may be the answer already. The rounding error in its slope must not set a size."""
+    return jnp.where(
+        jnp.abs(gradient) < rounding(gradient) * jnp.sqrt(jnp.abs(objective)) * jnp.sqrt(curvature), 0, gradient
     )
 
 
