@@ -49,9 +49,10 @@ MESSAGES = {
 _KINK_ADVICE = (
     "The solve did not converge. The likely cause is a kink, where the slope jumps: {}. The solver can rewrite abs, "
     "max, norms and the like only where they raise the objective or tighten an inequality, and do not feed the next "
-    "pass of a loop. Write maximum or interp in place of nested wheres, or else a smooth form: softplus for relu, "
-    "sqrt(u**2 + eps) for abs or a norm, logsumexp for max."
+    "pass of a loop. Write maximum or interp in place of select or piecewise, or else a smooth form: softplus for "
+    "relu, sqrt(u**2 + eps) for abs or a norm, logsumexp for max."
 )
+_NEAR_KINK_ADVICE = "The solve stopped a little short of the tolerance, perhaps on a kink, where the slope jumps: {}."
 _MOST_KINKS_NAMED = 3
 
 
@@ -157,8 +158,9 @@ class Solution(eqx.Module):
         return "\n".join([f"{np.size(self.status)} problems: {tally}.", *advice])
 
     def _advice(self, status: Status) -> str:
-        if len(self.kinks) and status in (Status.MAX_STEPS, Status.STALLED):
-            return _KINK_ADVICE.format("; ".join(self.kinks[:_MOST_KINKS_NAMED]))
+        if len(self.kinks) and status in (Status.MAX_STEPS, Status.STALLED, Status.INACCURATE):
+            advice = _NEAR_KINK_ADVICE if status == Status.INACCURATE else _KINK_ADVICE
+            return advice.format("; ".join(self.kinks[:_MOST_KINKS_NAMED]))
         return MESSAGES[status]
 
     def __str__(self) -> str:

@@ -127,6 +127,7 @@ ZERO, EYE = np.zeros(3), np.eye(3)
         (lambda: minimize(squared, ZERO, ineq=lambda x: x >= 0), "ineq returns booleans.*a - b"),
         (lambda: minimize(squared, ZERO, eq=lambda x: None), "eq returned None"),
         (lambda: minimize(squared, ZERO, eq=[squared]), "eq must be a function"),
+        (lambda: minimize(lambda x, a: a * x @ x, ZERO, 2, eq=squared), "eq cannot be called with 2 arguments"),
         (lambda: minimize(squared, ZERO, soc=lambda x: [x[0], x[1]]), r"soc returned shape \(\)"),
         (lambda: minimize(squared, ZERO, psd=lambda x: jnp.ones((2, 3))), r"\(..., k, k\)"),
         (lambda: minimize(squared, ZERO, method="ipopt"), "method must be"),

@@ -1,5 +1,6 @@
 """Calls the user's functions while tracing, and explains what is wrong with them."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -33,6 +34,21 @@ def _call(name: str, function: Function, *arguments: Any) -> Any:
             f"{name} needs the value of a traced array (`if`, `max`, `float` or `math`): "
             "use jnp.where and other jax.numpy functions"
         ) from error
+    except TypeError as error:
+        if _takes(function, arguments):
+            raise
+        raise TypeError(
+            f"{name} cannot be called with {len(arguments)} arguments. Every function gets the same extra arguments, "
+            "even one that does not use them"
+        ) from error
+
+
+def _takes(function: Function, arguments: tuple[Any, ...]) -> bool:
+    try:
+        inspect.signature(function).bind(*arguments)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)  # it has no signature to read
+    return True
 
 
 def call_scalar(name: str, function: Function, dtype: np.dtype, *arguments: Any) -> Array:
