@@ -47,6 +47,9 @@ KINKED = {  # of x, the targets and a replicated weight
     "lasso": lambda x, y, a: squared(FEATURES @ x[:3] - y) + squared(x[3:]) + 2 * a * jnp.abs(x[:3]).sum(),
     "varying weight": lambda x, y, a: squared(x - y) + y[0] ** 2 * WEIGHTS @ jnp.abs(x),
     "norms": lambda x, y, a: jnp.linalg.norm(WEIGHTS * x - y) + 0.3 * jnp.abs(x).max() + a * squared(x),
+    "restated": lambda x, y, a: (
+        squared(x - y) + jnp.sum(jnp.sqrt(x**2 + 1e-12) + x * (x > 0) + a * jnp.minimum(x, 0)) / 4
+    ),
     "relu in a scan": lambda x, y, a: squared(x - y) + jax.lax.scan(add_hinge, 0 * y[0], x)[0],
     "sparse": lambda x, y, a: squared(WEIGHTS * (x - y)) + 0.3 * jnp.abs(x[np.arange(1, 6)] - x[:-1]).sum(),
 }

@@ -118,7 +118,10 @@ def test_kinks_are_lifted_over_sharded_data():
     def fit(features, labels):
         cost = lambda x: jnp.abs(features @ x - labels).sum() + jnp.linalg.norm(features - x, axis=1).sum()
         priced = lambda errors: jnp.where(errors > 0, labels**2 * errors, 0).sum()
-        return ipmjax.minimize(lambda x: cost(x) + priced(features @ x - 1), np.zeros(2))
+        restated = lambda errors: jnp.sum(
+            jnp.sqrt(errors**2 + 1e-12) + 2 * jnp.maximum(errors, 0) + jnp.minimum(errors, 0)
+        )
+        return ipmjax.minimize(lambda x: cost(x) + priced(features @ x - 1) + restated(features @ x - 2), np.zeros(2))
 
     with explicit_mesh():
         sol = jax.jit(fit)(*jax.device_put((FEATURES, LABELS), SPREAD))

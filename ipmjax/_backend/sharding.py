@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -36,6 +37,13 @@ def sharded_like(model: Array, array: Array) -> Array:
     """`array` is replicated, and has the model's shape."""
     spec = jax.typeof(model).sharding.spec
     return jax.sharding.reshard(array, spec) if any(spec) else array
+
+
+def shaped_like(model: Array, array: Any) -> Array:
+    """Broadcast to the model's shape, and given the rest of its type."""
+    array = jnp.broadcast_to(jnp.asarray(array, model.dtype), model.shape)
+    is_alike = jax.typeof(array).sharding.spec == jax.typeof(model).sharding.spec
+    return typed_like(model, array if is_alike else sharded_like(model, replicated(array)))
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:

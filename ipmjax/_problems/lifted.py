@@ -17,9 +17,10 @@ import numpy as np
 from jax import Array
 
 from ipmjax._analysis.kinks.forms import Kink
-from ipmjax._analysis.kinks.graph import Graph, may_gain_by_restating, may_have_kinks
+from ipmjax._analysis.kinks.graph import Graph, may_have_kinks
 from ipmjax._analysis.kinks.lifted import evaluate, inner_graph
 from ipmjax._analysis.kinks.pressure import Lift, Pressure, choose_lifts, may_be_set
+from ipmjax._analysis.kinks.restating import Form, best_form
 from ipmjax._analysis.kinks.suspects import suspects
 from ipmjax._analysis.traced import Traced, map_traced, trace
 from ipmjax._backend.control import solver_settings
@@ -97,19 +98,21 @@ def lift(problem: FunctionProblem, x: Array, origin: Any, limits: Limits) -> Lif
         Pressure(*np.array([True, False, False])),
         Pressure(is_inequality & False, is_inequality, ~is_inequality),
     )
-    read = functools.partial(_graphs, spectra=limits.semidefinite)
-    plain, graphs = zip(
-        read(problem.objective.closed(x), pressures[0]), read(problem.constraints.closed(x), pressures[1]), strict=True
-    )
-    inner = [kink.description for graph in graphs for kink in _inner_kinks(graph)]
-    others = [name for graph in graphs for name in suspects(graph)]
-    if not inner and not any(graph.kinks or graph.has_squared_norm for graph in graphs):
+    closed = problem.objective.closed(x), problem.constraints.closed(x)
+    plain = [Graph(program, [True], spectra=limits.semidefinite) for program in closed]
+    liftable = lambda kink: limits.cones or not kink.has_cone
+    forms = [best_form(*each, liftable) for each in zip(closed, plain, pressures, strict=True)]
+    if 2 * sum(form.variables for form in forms) > limits.rows:
+        forms = [
+            Form(graph, choose_lifts(graph, each, lambda kink: False))
+            for graph, each in zip(plain, pressures, strict=True)
+        ]
+    inner = [kink.description for graph, _ in forms for kink in _inner_kinks(graph)]
+    others = [name for graph, _ in forms for name in suspects(graph)]
+    if not inner and not any(graph.kinks or graph.has_squared_norm for graph, _ in forms):
         return Lifted(problem, None, tuple(dict.fromkeys(others)))
 
-    choose = lambda allowed: [choose_lifts(*each, allowed) for each in zip(graphs, pressures, strict=True)]
-    lifting = _Lifting(problem, x, origin, graphs, choose(lambda kink: limits.cones or not kink.cone(1)))
-    if 2 * lifting.count > limits.rows:
-        lifting = _Lifting(problem, x, origin, graphs, choose(lambda kink: False))
+    lifting = _Lifting(problem, x, origin, *zip(*forms, strict=True))
     left = sorted((lift for lift in lifting.every if may_be_set(lift.left)), key=lambda lift: is_traced(lift.left))
     stubborn = tuple(dict.fromkeys([*inner, *(lift.kink.description for lift in left), *others]))
     written = lifting.written(plain)
@@ -117,15 +120,6 @@ def lift(problem: FunctionProblem, x: Array, origin: Any, limits: Limits) -> Lif
         return Lifted(written, None, stubborn)
     general, owners = lifting.general() if lifting.count else (written, Owners.none(problem.rows))
     return Lifted(general, lifting.kinks(written, owners), stubborn)
-
-
-def _graphs(program: Any, pressure: Pressure, spectra: bool) -> tuple[Graph, Graph]:
-    """The function as it was written, and the form to lift. A restated one costs more, so it must lift more."""
-    plain = Graph(program, [True], spectra=spectra)
-    if not may_gain_by_restating(program):
-        return plain, plain
-    variables = lambda graph: sum(lift.variables for lift in choose_lifts(graph, pressure, lambda kink: True))
-    return plain, max(plain, Graph(program, [True], restate=True, spectra=spectra), key=variables)
 
 
 def _inner_kinks(graph: Graph) -> Iterator[Kink]:
@@ -156,7 +150,7 @@ class _Lifting:
     """Each list has the objective's entry and then the constraints'."""
 
     def __init__(
-        self, problem: FunctionProblem, x: Array, origin: Any, graphs: Sequence[Graph], lifts: list[list[Lift]]
+        self, problem: FunctionProblem, x: Array, origin: Any, graphs: Sequence[Graph], lifts: Sequence[list[Lift]]
     ) -> None:
         self.problem, self.x, self.origin, self.graphs, self.lifts = problem, x, origin, graphs, lifts
         self.every = [*lifts[0], *lifts[1]]

@@ -14,6 +14,7 @@ from ipmjax._cones.interface import Block
 from ipmjax._cones.second_order import SecondOrder
 
 Read = Callable[[int], Any]  # a value, by its number
+Spelling = Callable[[Read], Any]  # another expression for a value
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +58,10 @@ class Kink:
 
     def rows(self, variables: Array, candidates: Array, sign: Any) -> Array:
         return sign * (variables - candidates)
+
+    @property
+    def has_cone(self) -> bool:
+        return self.cone(1) is not None
 
     def cone(self, count: int) -> Block | None:
         """The one that an entry's `count` rows lie in, unless they are inequalities."""

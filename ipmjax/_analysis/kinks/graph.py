@@ -18,10 +18,11 @@ from ipmjax._analysis.kinks.values import Values, is_real
 from ipmjax._backend.jaxprs import SIMPLE, all_equations, is_from_jax, is_inexact, opened, with_inner_equations
 from ipmjax._backend.listing import Line, Listing
 
-ORDERINGS = {"sort", "top_k", "cummax", "cummin", "eigh", "svd"}  # their results change places
+# Their results change places.
+ORDERINGS = {"sort", "top_k", "cummax", "cummin", "eigh", "svd", "scatter-max", "scatter-min", "reduce_window_max"}
 _EXTREMES = {"abs", "max", "min", "reduce_max", "reduce_min"}
 _KINKS = _EXTREMES | {"sqrt"}
-_HINTS = COMPARISONS | ORDERINGS  # only some of their uses are kinks
+_HINTS = COMPARISONS | ORDERINGS | {"pow", "sign"}  # only some of their uses are kinks
 _MERGED = SIMPLE | {"gather", "dynamic_slice"}
 
 
@@ -65,10 +66,11 @@ class Graph(Values):
         eigenvalue is a maximum like any other.
         """
         super().__init__(Listing(program, functools.partial(_inlined, restate), _MERGED.__contains__), flags)
+        self.spectra = spectra
         find = lambda line: (spectra and spectral(self, line)) or self._kink(line)
-        self.kinks: list[Kink] = [kink for line in self.lines if self._matters(line) and (kink := find(line))]
+        self.kinks: list[Kink] = [kink for line in self.lines if self.matters(line) and (kink := find(line))]
 
-    def _matters(self, line: Line) -> bool:
+    def matters(self, line: Line) -> bool:
         """Whether it gives real numbers, with a derivative that reaches an output."""
         if not line.outputs or line.outputs[0] not in self.readers or line.outputs[0] in self.aliases:
             return False
@@ -77,7 +79,7 @@ class Graph(Values):
     def _kink(self, line: Line) -> Kink | None:
         if line.name in _EXTREMES:
             return modulus(line) if jnp.iscomplexobj(line.equation.invars[0].aval) else _extreme(line)
-        find = {"sqrt": norm, "select_n": choice, "reduce_sum": ranked_sum}.get(line.name)
+        find = {"sqrt": norm, "pow": norm, "select_n": choice, "reduce_sum": ranked_sum}.get(line.name)
         return find and find(self, line)
 
     def is_smoothed(self, kink: Kink) -> bool:

@@ -72,7 +72,7 @@ def _apply(graph: Graph, line: Line, kink: Kink | None, read: Read) -> list[Any]
     equation, operands = line.equation, list(map(read, graph.operands(line)))
     if line.outputs and line.outputs[0] in graph.aliases:
         return [jnp.broadcast_to(operands[0], equation.outvars[0].aval.shape)]
-    if kink and line.name == "sqrt":
+    if kink and kink.name == "norm":
         return [_one_sided_norm(operands[0], kink.candidates(_replicating(read)))]
     moving = not graph.moving.isdisjoint(line.inputs) and line.name in ("scan", "while", "cond")
     return bind(equation, *operands, **{key: _safe_inside(p) for key, p in equation.params.items() if moving})

@@ -35,6 +35,7 @@ _RISING = {
     "convert_element_type",
     "copy",
     "copy_p",
+    "reshard",
 }
 _ADDING = MOVES | {"add", "add_any", "reduce_sum", "cumsum", "reduce_window_sum"}
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}

@@ -12,7 +12,10 @@ from ipmjax._backend.unstable import source_line
 def suspects(graph: Graph) -> Iterator[str]:
     known = {(kink.source or kink.line).outputs[0] for kink in graph.kinks}
     for line in graph.lines:
-        unexplained = (name := _suspicion(line)) and line.inputs[0] in graph.varying and line.outputs[0] not in known
+        deciding = line.inputs[2:] if line.name.startswith("scatter") else line.inputs[:1]
+        unexplained = (
+            (name := _suspicion(line)) and graph.varying.intersection(deciding) and line.outputs[0] not in known
+        )
         if unexplained and is_inexact(line.equation.outvars[0].aval):
             yield f"`{name}` at {source_line(line.origin)}"
 

@@ -1,7 +1,8 @@
 """What is known of each value in a function of x: whether it moves with x, its sign, and what reads it."""
 
+import collections
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import lax
 from ipmjax._backend.early import as_numpy, bind_early, run_early
 from ipmjax._backend.jaxprs import MOVES, is_inexact
 from ipmjax._backend.listing import Line, Listing
-from ipmjax._backend.unstable import constant_value, is_traced
+from ipmjax._backend.unstable import bind, constant_value, is_traced
 
 _POWERS = {"square", "integer_pow", "pow"}
 _NO_SLOPE = {"stop_gradient", "sign", "floor", "ceil"}
@@ -24,6 +25,7 @@ class Values:
 
     def __init__(self, listing: Listing, flags: Sequence[bool]) -> None:
         self.constants, self.lines, self.outputs = listing.constants, list(listing.lines), listing.outputs
+        self.reader_counts = listing.readers  # of any kind. An output counts as one
         self.makers = {number: line for line in self.lines for number in line.outputs}
         self.varying = {number for number, flag in enumerate(flags) if flag}
         self.moving, self.inputs = set(self.varying), len(flags)
@@ -49,6 +51,28 @@ class Values:
     @property
     def has_squared_norm(self) -> bool:
         return any(self.power(self.makers[number]) == 2 for number in self.aliases)
+
+    @functools.cached_property
+    def selects(self) -> dict[int, list[Line]]:
+        """By the value that they choose by."""
+        selects = collections.defaultdict(list)
+        for line in self.lines:
+            if line.name == "select_n":
+                selects[self.original(line.inputs[0])].append(line)
+        return selects
+
+    def original(self, number: int) -> int:
+        """The earliest value that NumPy's broadcasting would make equal to this one."""
+        while line := self.makers.get(number):
+            if line.name == "broadcast_in_dim":
+                axes, rank = line.equation.params["broadcast_dimensions"], len(shape_of(line))
+                same = tuple(axes) == tuple(range(rank - len(axes), rank))
+            else:
+                same = line.name == "pvary" or (line.name == "convert_element_type" and is_real(line))
+            if not same:
+                break
+            number = line.inputs[0]
+        return number
 
     def fixed(self, number: int) -> Any:
         """A value that does not depend on the inputs. It is concrete unless a traced constant reaches it."""
@@ -89,20 +113,31 @@ class Values:
             return float(np.ravel(self.fixed(line.inputs[1]))[0])
         return line.equation.params["y"] if name == "integer_pow" else None
 
+    def is_root(self, line: Line) -> bool:
+        return line.name == "sqrt" or self.power(line) == 0.5
+
     def _simplify(self, line: Line) -> None:
         name, (first, *_), result, power = line.name, line.inputs, line.outputs[0], self.power(line)
         maker = self.makers.get(first)
         if name == "abs" and self.is_nonnegative(first):
             self.aliases[result] = first
-        elif power == 2 and maker and maker.name == "sqrt" and self.is_nonnegative(maker.inputs[0]):
+        elif power == 2 and maker and self.is_root(maker) and self.is_nonnegative(maker.inputs[0]):
             self.aliases[result] = maker.inputs[0]
+        elif name == "select_n" and self.always(first, lambda value: value.size and value == value.flat[0]):
+            self.aliases[result] = line.inputs[1 + int(np.ravel(self.fixed(first))[0])]
+        elif name == "add":
+            for kept, other in (line.inputs, line.inputs[::-1]):
+                if kept in self.nonnegative and self.always(other, lambda value: value == 0):
+                    self.aliases[result] = kept
         elif name in ("max", "min"):
             for kept, other in (line.inputs, line.inputs[::-1]):
                 floor = 0 if kept in self.nonnegative else -np.inf
                 never_wins = functools.partial(np.greater_equal, floor) if name == "max" else np.isposinf
                 if kept in self.moving and self.always(other, never_wins):
                     self.aliases[result] = kept
-        if name == "max":
+        if result in self.aliases and self.is_nonnegative(self.aliases[result]):
+            never_negative = True
+        elif name == "max":
             never_negative = any(map(self.is_nonnegative, line.inputs))
         elif name == "dot_general":
             never_negative = is_inner_square(line) or all(map(self.is_nonnegative, line.inputs))
@@ -128,9 +163,26 @@ class Values:
         return readers
 
 
+def rerun(lines: Iterable[Line], read: Callable[[int], Any], changed: dict[int, Any]) -> Callable[[int], Any]:
+    """Reads the values that the `lines` give when some of their inputs are `changed`."""
+    known = dict(changed)
+    read_new = lambda number: known[number] if number in known else read(number)
+    for line in lines:
+        known.update(zip(line.outputs, bind(line.equation, *map(read_new, line.inputs)), strict=True))
+    return read_new
+
+
+def shape_of(line: Line) -> tuple[int, ...]:
+    return line.equation.outvars[0].aval.shape
+
+
+def dtype_of(line: Line) -> np.dtype:
+    return line.equation.outvars[0].aval.dtype
+
+
 def is_real(line: Line) -> bool:
     """Whether its first result has real floating-point numbers."""
-    return jnp.issubdtype(line.equation.outvars[0].aval.dtype, jnp.floating)
+    return jnp.issubdtype(dtype_of(line), jnp.floating)
 
 
 def is_inner_square(line: Line) -> bool:
