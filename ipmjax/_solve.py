@@ -35,6 +35,7 @@ from ipmjax._methods.primal_dual import PrimalDual
 from ipmjax._problems.functions import FunctionProblem
 from ipmjax._problems.lifted import Kinks, Limits, lift, switched
 from ipmjax._problems.problem import Problem
+from ipmjax._rebalancing import balanced_form, run_balanced
 from ipmjax._solution import Certificate, Remarks, Solution, Status, keeps_derivatives
 
 Smooth = Callable[[], Problem]
@@ -127,7 +128,12 @@ def _solve(
     request = vary(request, varying_axes((problem, request, smoothing)))
     with solver_settings():
         # What does not depend on x runs outside the loop, and JAX differentiates it outside the implicit rule.
-        if kinks is None:
+        balanced = balanced_form(problem, settings.method, request.x) if kinks is None else None
+        if balanced is not None:
+            outcome, units = run_balanced(settings, hoist(balanced), request)
+            problem = balanced = dataclasses.replace(balanced, factors=units.factors)
+            request = request._replace(sizes=units.sizes)
+        elif kinks is None:
             outcome = run(settings, hoist(problem), request)
         else:
             outcome, enabled, *_ = attempt(settings, problem, kinks, request, only_convex)
@@ -138,6 +144,8 @@ def _solve(
             anchor, mu = _smoothed(settings.method, hoist(problem), request, outcome, smoothing)
         exact = (outcome.point.x, outcome.point.dual, outcome.objective)
         x, dual, objective = with_derivative_of(exact, differentiable(hoist(problem, usable), *anchor, mu, usable))
+        if balanced is not None:
+            dual = balanced.original_dual(request.x, dual)
 
     certificate, history = None, outcome.history
     if outcome.ray is not None:
@@ -166,7 +174,8 @@ def _smoothed(method: Method, problem: Problem, request: Request, outcome: Outco
     if not isinstance(method, PredictorCorrector):
         method = PrimalDual(hessian=method.hessian if isinstance(method, PrimalDual) else "exact")
     usable = keeps_derivatives(outcome.status)
-    start = Request(outcome.point.x, request.tol, mu, WarmStart(outcome.point.dual, outcome.mu, usable), usable)
+    warm = WarmStart(outcome.point.dual, outcome.mu, usable)
+    start = Request(outcome.point.x, request.tol, mu, warm, usable, sizes=request.sizes)
     central = run(Settings(method, method._step_limit(problem)), problem, start)
     found = keeps_derivatives(central.status) & (mu > 0)
     return select(found, (central.point, central.scales), (outcome.point, outcome.scales)), jnp.where(found, mu, 0)

@@ -157,3 +157,10 @@ def test_warm_start_and_smoothing_with_cones():
     jacobian, warm = with_jacobian(lambda p: cone_projection(p, warm_start=cold, smoothing=0.01))(1.01 * p)
     assert warm.success and warm.steps < cold.steps and finite(jacobian)
     close(warm.x, cone_projection(1.01 * p).x, 1e-5)
+
+
+def test_a_close_fit_by_a_norm_has_the_derivative_of_least_squares(tol, draw):
+    A, truth, noise = draw(6, 3), draw(3), draw(6)
+    fit = lambda b: minimize(lambda x: jnp.linalg.norm(A @ x - b), jnp.zeros(3)).x
+    slopes = jax.jit(jax.vmap(jax.jacrev(fit)))(A @ truth + jnp.outer(jnp.array([0, 1e-6, 1e-4, 1e-2, 1]), noise))
+    close(slopes - np.linalg.pinv(A), 0, tol)

@@ -30,6 +30,12 @@ def positive_or(values: Array, fallback: Array | float) -> Array:
     return jnp.where(values > 0, values, fallback)
 
 
+def normalised(vector: Array) -> Array:
+    """With a largest entry of exactly 1. XLA multiplies by the inverse, which could miss that."""
+    top = positive_or(largest(vector), 1)
+    return jnp.where(jnp.abs(vector) == top, jnp.sign(vector), vector / top)
+
+
 def geometric_mean(values: Array, axis: int | None = None) -> Array:
     """Of the positive entries, and 0 if there are none."""
     count = jnp.sum(values > 0, axis, dtype=values.dtype)

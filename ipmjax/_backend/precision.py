@@ -38,6 +38,7 @@ FLATTEST_DIRECTION = ByPrecision(1e-7, 1e-2)  # tol times this is about rounding
 RESOLVED_SIZE = ByPrecision(1e-5, 1.0)  # the most that a variable near 0 counts for in the terms of a convex row
 CONVEX_DUAL_ROUNDING = ByPrecision(30, 1)  # times `rounding`: what late convex steps can hold the gradient to
 CERTIFICATE = ByPrecision(1e-8, 1e-4)  # how exactly a ray must cancel its terms
+CONE_IMBALANCE = ByPrecision(1e5, 30)  # with more, the rounding of a cone's large entries shows in the objective
 LEVELLED_OFF = ByPrecision(1e8, 1e7)  # an x this large, with no slope left, is on its way to an infimum
 DIVERGED = ByPrecision(1e20, 1e10)  # more than a unit that was read from a rounding error can explain
 DIVERGED_AND_STALLED = ByPrecision(1e11, 1e6)  # along a curve, rounding ends the steps sooner
@@ -69,6 +70,7 @@ MOST_REGULARISATION = ByPrecision(1e4, 1e2)  # the factor by which a convex solv
 ACTIVE_ROW_REGULARISATION = ByPrecision(1e-10, 1e-4)
 DERIVATIVE_DEPENDENT = ByPrecision(1e-8, 1e-3)  # for dependent equalities, whose multipliers have no other bound
 DERIVATIVE_SHIFT = ByPrecision(1e-11, 1e-5)  # of a variable, so that a singular matrix factors
+EVENED_COMPLIANCE = ByPrecision(1e5, 1e2)  # the most by which a row's regularisation follows its cone's
 WEAK_COST = ByPrecision(1e-9, 1e-4)  # beside the largest. Below it, the proximal term falls in proportion
 LEAST_PAIR_RATIO = ByPrecision(1e-30, 1e-12)  # of a multiplier to its slack, so that a row's weight is finite
 

@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 
 from ipmjax._backend.control import repeat
+from ipmjax._cones.interface import enlargement
 from ipmjax._cones.nonsymmetric import Nonsymmetric, Terms
+from ipmjax._cones.triples import flat, triples
 
 _CENTRE = -0.8278383990656786, 0.8051020015847954, 1.290927709856958
 _NEWTON_STEPS = 4
@@ -47,6 +49,14 @@ class Exponential(Nonsymmetric):
         q = repeat(_NEWTON_STEPS, improve, jnp.maximum(depth / 2, depth - jnp.log1p(depth)))
         y, w = 1 / (first * q), (1 + 1 / q) / dual[2]
         return jnp.stack([y * jnp.log(w / y) - 1 / first, y, w])
+
+    def balanced(self, marks: Array, factors: Array, separated: Array) -> Array:
+        (x, y, w), (_, of_y, of_w) = triples(separated), triples(factors)
+        return flat(jnp.stack([of_y * (x + y * jnp.log(of_w / of_y)), of_y * y, of_w * w]))
+
+    def balancing(self, marks: Array, separated: Array) -> Array:
+        _, y, w = triples(separated)
+        return flat(jnp.stack([jnp.ones_like(y), *(enlargement(side, jnp.maximum(y, w)) for side in (y, w))]))
 
     def pairs(self, slack: Array, dual: Array, mean: Array) -> Array:
         terms = self.terms(slack)

@@ -9,7 +9,10 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import Array
+
+_MOST_ENLARGEMENT = 1e6  # of an entry at one time. One that is smaller still may be 0 but for the barrier
 
 
 class Needs(NamedTuple):
@@ -31,6 +34,11 @@ class Needs(NamedTuple):
 
 
 CURVED = Needs(centring=True, least_gap=0.2, warm_margin=10.0)
+
+
+def enlargement(entry: Array, largest: Array) -> Array:
+    """The factor that makes an entry as large as the `largest` of its cone."""
+    return jnp.where(largest > 0, largest / jnp.clip(entry, largest / _MOST_ENLARGEMENT, largest), 1)
 
 
 class Frame(Protocol):
@@ -115,6 +123,18 @@ class Block(abc.ABC):
     def pool(self, reduce: Callable[..., Array], values: Array, /) -> Array:
         """Gives each entry the reduction of `values` over its cone."""
 
+    def separated(self, marks: Array, vector: Array, /) -> Array:
+        """In coordinates that can each have a unit. Rows whose coefficients differ only in sign have equal `marks`."""
+        return vector
+
+    def balanced(self, marks: Array, factors: Array, separated: Array, /) -> Array:
+        """The image under a linear map of the cone onto itself. The factors of two such maps multiply."""
+        return factors * separated
+
+    def balancing(self, marks: Array, separated: Array, /) -> Array:
+        """The factors that enlarge a point's small entries."""
+        return jnp.ones_like(separated)
+
     @abc.abstractmethod
     def settle(self, slack: Array, dual: Array, exact: Array, /) -> tuple[Array, Array]:
         """A solution's pair, in one unit, as the derivative takes it. If `exact`, what is clearly 0 may become 0."""
@@ -125,3 +145,7 @@ class Block(abc.ABC):
 
     @abc.abstractmethod
     def linearise(self, slack: Array, dual: Array, /) -> Linearised: ...
+
+    def compliance(self, natural: Array, by_slack: Array, by_dual: Array, /) -> Array:
+        """What scales each linearised row's regularisation. `natural` is how far a unit multiplier moves the row."""
+        return natural

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend.control import repeat
+from ipmjax._cones.interface import enlargement
 from ipmjax._cones.nonsymmetric import Nonsymmetric, Terms
 from ipmjax._cones.triples import dot, flat, triples
 
@@ -75,6 +76,15 @@ class Power(Nonsymmetric):
         whole = jnp.where(z[0] > z[1], s[0] * z[0] / self.exponents, s[1] * z[1] / (1 - self.exponents))
         change = jnp.where(exact & (share < _NEAR_EDGE), 1.5 * whole * (1 - share) - dot(s, z), 0)
         return slack, flat(z + change * s / dot(s, s))
+
+    def balanced(self, marks: Array, factors: Array, separated: Array) -> Array:
+        """The factor of w moves with the exponent."""
+        factors = triples(factors)
+        return flat(jnp.stack([factors[0], factors[1], self._mean(factors)])) * separated
+
+    def balancing(self, marks: Array, separated: Array) -> Array:
+        x, y, _ = triples(separated)
+        return flat(jnp.stack([*(enlargement(side, jnp.maximum(x, y)) for side in (x, y)), jnp.ones_like(x)]))
 
     def pairs(self, slack: Array, dual: Array, mean: Array) -> Array:
         (x, y, w), a, size = slack * dual, self.exponents, self._mean(slack)

@@ -129,6 +129,20 @@ class Cones(NamedTuple):
         slacks, duals = zip(*self._each("recentre", (self.keep(slack), self.keep(dual)), mu), strict=True)
         return self.keep(jnp.concatenate(slacks)), self.keep(jnp.concatenate(duals))
 
+    def _in_curved(self, method: str, marks: Array, *vectors: Array) -> Array:
+        """`marks` has only the rows of the curved cones. The last vector may have more, which stay as they are."""
+        curved = self.blocks[:-1]
+        return jnp.append(_join(method, curved, _pieces(curved, marks, *vectors)), vectors[-1][len(marks) :])
+
+    def separated(self, marks: Array, vector: Array) -> Array:
+        return self._in_curved("separated", marks, vector)
+
+    def balanced(self, marks: Array, factors: Array, separated: Array) -> Array:
+        return self._in_curved("balanced", marks, factors, separated)
+
+    def balancing(self, marks: Array, point: Array) -> Array:
+        return self._in_curved("balancing", marks, self.separated(marks, point[: len(marks)]))
+
     def settle(self, slack: Array, dual: Array, exact: Array) -> tuple[Array, Array]:
         slacks, duals = zip(*self._each("settle", (slack, dual), exact), strict=True)
         return jnp.concatenate(slacks), jnp.concatenate(duals)
@@ -140,6 +154,9 @@ class Cones(NamedTuple):
     def linearise(self, slack: Array, dual: Array) -> tuple[Frames, Array, Array]:
         frames, by_slack, by_dual = zip(*self._each("linearise", (slack, dual)), strict=True)
         return Frames(self.blocks, frames), jnp.concatenate(by_slack), jnp.concatenate(by_dual)
+
+    def compliance(self, natural: Array, by_slack: Array, by_dual: Array) -> Array:
+        return jnp.concatenate(self._each("compliance", (natural, by_slack, by_dual)))
 
     def barrier(self, point: Array) -> Array:
         pieces = _pieces(self.blocks, self.keep(point, 1))

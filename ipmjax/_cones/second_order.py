@@ -4,6 +4,7 @@ Inside this file a point has shape (cones, width); its head is the first column 
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
@@ -12,10 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend.linalg import positive_or
-from ipmjax._cones.interface import CURVED, Needs
+from ipmjax._backend.precision import EVENED_COMPLIANCE, rounding
+from ipmjax._cones.interface import CURVED, Needs, enlargement
 from ipmjax._cones.symmetric import Symmetric
 
 _ROOT_HALF = math.sqrt(0.5)
+_ACROSS = 0.1  # of a cone's largest: rows across the axis have half, of both the slack and the multiplier
 
 
 def _dot(left: Array, right: Array) -> Array:
@@ -174,6 +177,46 @@ class SecondOrder(Symmetric):
         unit_slack, unit_dual = slack / slack_root, dual / dual_root
         point = (unit_slack + _mirror(unit_dual)) / jnp.sqrt(2 + 2 * jnp.maximum(1, _dot(unit_slack, unit_dual)))
         return SecondOrderScaling(slack, dual, point, jnp.sqrt(slack_root / dual_root), SecondOrderFrame.of(point))
+
+    def settle(self, slack: Array, dual: Array, exact: Array) -> tuple[Array, Array]:
+        """At the tip any multiplier inside the cone gives the same derivative, and its axis rounds least."""
+        slack, dual = super().settle(slack, dual, exact)
+        return slack, jnp.where(self.pool(jnp.max, slack) == 0, self.identity(dual) * dual, dual)
+
+    def compliance(self, natural: Array, by_slack: Array, by_dual: Array) -> Array:
+        """Near the tip the rows may conflict, as in a close fit. A norm then weighs them equally, and so must this."""
+        top, total = (functools.partial(self.pool, reduce) for reduce in (jnp.max, jnp.sum))
+        typical = jnp.exp(total(jnp.log(positive_or(natural, 1))) / jnp.maximum(total(jnp.sign(natural)), 1))
+        even = jnp.clip(typical, natural / EVENED_COMPLIANCE(natural), natural * EVENED_COMPLIANCE(natural))
+        across = (by_slack > _ACROSS * top(by_slack)) & (by_dual > _ACROSS * top(by_dual))
+        bent = jnp.where(across, jnp.minimum(natural, by_dual / by_slack), natural)
+        return jnp.where(top(by_dual) == 0, even, bent)
+
+    def _twin(self, marks: Array) -> Array:
+        """Flags a - b in a cone (a + b, a - b, c), which says that 4ab >= |c|^2. Any other norm has only one unit."""
+        marks = self._points(marks)
+        alike = (jnp.abs(marks - marks[:, :1]) <= rounding(marks) * marks) & ~_is_head(marks)
+        return alike & (jnp.cumsum(alike, axis=1) == 1)
+
+    def _mixed(self, marks: Array, vector: Array, weight: float) -> Array:
+        """With the sum and the difference of the head and its twin in their places."""
+        points, twin = self._points(vector), self._twin(marks)
+        head, along = points[:, :1], _dot(twin.astype(points.dtype), points)
+        pair = twin | (_is_head(points) & jnp.any(twin, axis=1, keepdims=True))
+        return jnp.where(pair, weight * jnp.where(twin, head - along, head + along), points).ravel()
+
+    def separated(self, marks: Array, vector: Array) -> Array:
+        return self._mixed(marks, vector, 0.5)
+
+    def balanced(self, marks: Array, factors: Array, separated: Array) -> Array:
+        return self._mixed(marks, factors * separated, 1)
+
+    def balancing(self, marks: Array, separated: Array) -> Array:
+        points, twin = self._points(separated), self._twin(marks)
+        a, b = points[:, :1], _dot(twin.astype(points.dtype), points)
+        of_a, of_b = (enlargement(side, jnp.maximum(a, b)) for side in (a, b))
+        factors = jnp.where(_is_head(points), of_a, jnp.where(twin, of_b, jnp.sqrt(of_a * of_b)))
+        return jnp.where(jnp.any(twin, axis=1, keepdims=True), factors, 1).ravel()
 
     def pool(self, reduce: Callable[..., Array], values: Array) -> Array:
         return jnp.repeat(reduce(self._points(values), axis=1), self.width)

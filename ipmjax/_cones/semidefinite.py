@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ipmjax._backend import lapack
-from ipmjax._cones.interface import CURVED, Needs
+from ipmjax._cones.interface import CURVED, Needs, enlargement
 from ipmjax._cones.symmetric import Symmetric
 
 
@@ -133,6 +133,12 @@ class Semidefinite(Symmetric):
         vectors, gains, _ = lapack.svd(root)
         weights = _upper_entries((gains[:, None] * gains[:, :, None]) ** 2)
         return SemidefiniteScaling(root, inverse_root, scaled, SemidefiniteFrame(vectors), weights)
+
+    def balancing(self, marks: Array, separated: Array) -> Array:
+        """Each row of the matrix gets a factor, and so does the same column."""
+        diagonal = jnp.diagonal(unpack(separated, self.order), 0, 1, 2)
+        roots = jnp.sqrt(enlargement(diagonal, jnp.max(diagonal, axis=1, keepdims=True)))
+        return _upper_entries(roots[:, None] * roots[:, :, None])
 
     def pool(self, reduce: Callable[..., Array], values: Array) -> Array:
         return jnp.repeat(reduce(values.reshape(self.count, -1), axis=1), self.size // self.count)

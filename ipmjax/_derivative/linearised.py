@@ -59,12 +59,13 @@ def solve_linearised(transposed: bool, constants: tuple[Problem, Anchor], right:
     problem, anchor = constants
     rows, like = problem.rows, anchor.x
     hessian, jacobian = scaled_matrices(problem, like, anchor.dual, anchor.on, problem.jacobian(like), anchor.factors)
-    frames, a, b = problem.activity_of(anchor.on, anchor.on).cones.linearise(anchor.clean_slack, anchor.clean_dual)
+    cones = problem.activity_of(anchor.on, anchor.on).cones
+    frames, a, b = cones.linearise(anchor.clean_slack, anchor.clean_dual)
 
     # Each variable's curvature and each row's compliance set the scale of its regularisation.
     curvature, uncurved = _natural_curvature(hessian, jacobian, anchor)
     jacobian = jacobian.rotate(frames.rotate)
-    compliance = positive_or(jacobian.squares().apply(1 / curvature), 1)
+    compliance = positive_or(cones.compliance(jacobian.squares().apply(1 / curvature), a, b), 1)
     least = b / compliance * precision.LEAST_PAIR_RATIO(like)
     face, a = Face(uncurved, (a > least) & ~anchor.doubtful, curvature), jnp.maximum(a, least)
     weights = b / a

@@ -58,7 +58,7 @@ class Equilibrated:
         self.finite = all_finite(objective, q, h, hessian.row_sizes(), jacobian.row_sizes())
 
         # Only P and J decide these, so a batch that shares them also shares this work.
-        d, general_scale = ruiz(hessian, jacobian, self.cones, request.extras)
+        d, general_scale = ruiz(hessian, jacobian, self.cones, request.extras, request.sizes)
         self.jacobian = Jacobian(jacobian.scale_rows(general_scale).scale_columns(d), rows)
         self.convexity = Convexity(hessian, d, is_linear=problem.degrees[0] <= 1)
         P = hessian.scale_variables(d)

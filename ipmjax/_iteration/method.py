@@ -13,7 +13,6 @@ from ipmjax._problems.extras import Extras
 from ipmjax._problems.lifted import Limits
 from ipmjax._problems.linear_solver import with_linear_solver
 from ipmjax._problems.problem import Activity, Point, Problem
-from ipmjax._solution import Status
 
 RUNNING = -1
 SHORT_STEP = 0.01  # of a full one
@@ -32,6 +31,7 @@ class Request(NamedTuple):
     warm: WarmStart | None = None
     wanted: Array | None = None  # if false, the solve takes no step
     extras: Extras | None = None
+    sizes: Array | None = None  # of the variables, as an earlier solve has shown them, or 0
 
     @property
     def target(self) -> Array | float:
@@ -163,7 +163,7 @@ def check_choice(name: str, value: Any, *choices: str) -> None:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, got {value!r}")
 
 
-def first_status(*cases: tuple[Array | bool, Status | Array], otherwise: Array | int = RUNNING) -> Array:
+def first_status(*cases: tuple[Array | bool, int | Array], otherwise: Array | int = RUNNING) -> Array:
     """The status of the first case that holds."""
     status = jnp.asarray(otherwise, jnp.int32)
     for holds, value in reversed(cases):

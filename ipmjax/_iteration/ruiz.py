@@ -14,7 +14,9 @@ WIDEST_SCALE = 1e4  # the furthest that a column moves from the typical one, or 
 DUST = 1e-13  # a constant or a curvature this far below the largest is taken for a rounding error
 
 
-def ruiz(P: ExplicitHessian, J: ConstraintMatrix, cones: Cones, extras: Extras | None) -> tuple[Array, Array]:
+def ruiz(
+    P: ExplicitHessian, J: ConstraintMatrix, cones: Cones, extras: Extras | None, sizes: Array | None = None
+) -> tuple[Array, Array]:
     """Column and row scales that bring the length of each to about 1."""
     pooled = lambda sizes: positive_or(cones.pool(jnp.max, sizes), 1)
 
@@ -23,6 +25,7 @@ def ruiz(P: ExplicitHessian, J: ConstraintMatrix, cones: Cones, extras: Extras |
     diagonal = jnp.where(diagonal > DUST * largest(diagonal), diagonal, 0)
     start = lax.rsqrt(positive_or(diagonal / positive_or(geometric_mean(diagonal), 1), 1))
     start = start if extras is None else positive_or(extras.moves(start, J), 1)
+    start = start if sizes is None else positive_or(sizes, start)
     P, J = P.scale_variables(start), J.scale_columns(start)
     first, steepest = pooled(J.row_sizes()), positive_or(largest(P.diagonal()), 1)
     P, J = P.map(lambda entries: (entries / steepest) ** 2), J.scale_rows(1 / first).map(jnp.square)

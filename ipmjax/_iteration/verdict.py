@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend.linalg import finite_or_zero, largest, positive_or
+from ipmjax._backend.linalg import finite_or_zero, largest, normalised
 from ipmjax._backend.precision import rounding
 from ipmjax._iteration.accuracy import Scales
 from ipmjax._iteration.method import RUNNING, Answer, Progress, Ray, Request, first_status
@@ -87,7 +87,7 @@ def verdict(
 
 def _check_ray(problem: Problem, activity: Activity, ray: Ray, like: Array) -> tuple[Ray, Array, Array]:
     """The ray with a largest entry of 1, and whether each part's margin survives the rounding of its terms."""
-    direction, dual, rows = _normalised(ray.x), _normalised(ray.dual), problem.rows
+    direction, dual, rows = normalised(ray.x), normalised(ray.dual), problem.rows
     (objective, values), pullback = jax.vjp(problem.values, problem.origin(like))
     (gradient,) = pullback((jnp.ones_like(objective), jnp.zeros_like(values)))
     surely_negative = lambda terms: jnp.sum(terms) < -rounding(like) * jnp.sum(jnp.abs(terms))
@@ -100,14 +100,8 @@ def _check_ray(problem: Problem, activity: Activity, ray: Ray, like: Array) -> t
         crossed = problem.crossed_bounds(like)
         opposed = rows.extend(jnp.zeros(rows.general, bool), crossed, crossed)
         balanced = _balance_fixed(problem, activity.free, dual, imbalance)
-        dual = _normalised(jnp.where(jnp.any(crossed), opposed, balanced))
+        dual = normalised(jnp.where(jnp.any(crossed), opposed, balanced))
     return Ray(direction, dual), infeasible, unbounded
-
-
-def _normalised(vector: Array) -> Array:
-    """XLA multiplies by the inverse, which could leave the largest entry a rounding error from 1."""
-    top = positive_or(largest(vector), 1)
-    return jnp.where(jnp.abs(vector) == top, jnp.sign(vector), vector / top)
 
 
 def _balance_fixed(problem: Problem, free: Array, dual: Array, imbalance: Array) -> Array:

@@ -56,7 +56,9 @@ class HessianProduct(Hessian):
 
 
 class MatrixFreeProblem(Derived):
-    solver_name: ClassVar[str] = "low-rank"
+    @property
+    def solver_name(self) -> str:
+        return "low-rank"
 
     def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> HessianProduct:
         return HessianProduct(self.original, x, objective_weight, dual)

@@ -47,7 +47,6 @@ class Problem(eqx.Module):
     exponents: Array | None = dataclasses.field(default=None, kw_only=True)  # of the power cones
 
     has_stages: ClassVar[bool] = False
-    solver_name: ClassVar[str] = "dense"
 
     @abc.abstractmethod
     def evaluate(self, x: Array) -> tuple[Array, Array]:
@@ -67,6 +66,10 @@ class Problem(eqx.Module):
 
     def hessian_product(self, objective_weight: Array, dual: Array | None, x: Array, vector: Array) -> Array:
         return directional(jax.grad(functools.partial(self.lagrangian, objective_weight, dual)), x, vector)
+
+    @property
+    def solver_name(self) -> str:
+        return "dense"
 
     @property
     def patterns(self) -> Patterns | None:
@@ -180,6 +183,10 @@ class Derived(Problem):
 
     def share_sizes(self, sizes: Array) -> Array:
         return self.original.share_sizes(sizes)
+
+    @property
+    def solver_name(self) -> str:
+        return self.original.solver_name
 
     @property
     def degrees(self) -> tuple[float, float]:

@@ -49,7 +49,10 @@ class StagedProblem(Problem):
     sizes: Sizes
 
     has_stages: ClassVar[bool] = True
-    solver_name: ClassVar[str] = "stage-wise"
+
+    @property
+    def solver_name(self) -> str:
+        return "stage-wise"
 
     def _split(self, x: Array) -> tuple[Array, Array, Array]:
         stages, last = split_stages(x, self.sizes.states, self.sizes.states + self.sizes.controls)

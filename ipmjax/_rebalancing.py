@@ -1,0 +1,146 @@
+"""Solves a problem again, in the units that a solve has shown, while a cone's entries differ greatly in size.
+
+Rounding and the tolerance follow a cone's largest entry, so they can hide the whole of its smallest. The answer may
+then be wrong, and so may a certificate.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ipmjax._backend import precision
+from ipmjax._backend.control import select, while_loop
+from ipmjax._backend.linalg import finite_or_zero, largest, normalised, positive_or
+from ipmjax._cones.second_order import SecondOrder
+from ipmjax._iteration.driver import Outcome, Settings, run
+from ipmjax._iteration.method import Method, Ray, Request, first_status
+from ipmjax._methods.predictor_corrector import PredictorCorrector
+from ipmjax._problems.balanced import BalancedProblem
+from ipmjax._problems.linear_solver import batched_for
+from ipmjax._problems.problem import Problem
+from ipmjax._solution import Status
+
+_MOST_SOLVES = 5
+_LEAST_ENLARGEMENT = 30  # that is worth another solve
+_RAY_LENGTH = 1e4  # in the variables' sizes: where along a ray the cones are read
+_TERM_GROWTH = 2
+_STILL_SOUND = 100  # times the imbalance that is worth another solve
+
+
+class _Grade:
+    """Of an outcome. Those after `PROOF` stand if the next solve fails."""
+
+    FAILED, UNRESOLVED, PROOF, CONFIRMED, ZERO, RESOLVED = range(6)
+
+
+class Reading(NamedTuple):
+    """What a solve has shown."""
+
+    factors: Array  # that would balance its cones
+    sizes: Array  # of the variables, or 0
+    at_stake: Array  # what the cones' largest entries are worth at their largest multipliers
+    terms: Array  # of the objective
+
+
+class _Rounds(NamedTuple):
+    outcome: Outcome
+    used: Reading  # what it was found with
+    grade: Array
+    latest: Reading
+    solves: Array
+    more: Array
+
+
+def balanced_form(problem: Problem, method: Method, like: Array) -> BalancedProblem | None:
+    """With factors of 1, if there is anything to balance. Twin rows would slow each step of a nonlinear method."""
+    norms = [isinstance(block, SecondOrder) for block in problem.rows.cones]
+    separates = any(norms) and isinstance(method, PredictorCorrector)
+    if all(norms) and not separates:
+        return None
+    return BalancedProblem.like(problem, jnp.ones(problem.rows.eq.start, like.dtype), separates)
+
+
+def run_balanced(settings: Settings, problem: BalancedProblem, request: Request) -> tuple[Outcome, Reading]:
+    """Gives the units too. The outcome's point is in those, but its ray is the original problem's."""
+    problem, request = lax.stop_gradient((problem, request))
+
+    def advance(last: _Rounds) -> _Rounds:
+        form, first = dataclasses.replace(problem, factors=last.latest.factors), last.solves == 0
+        warm = request.warm and request.warm._replace(usable=request.warm.usable & first)
+        found = run(settings, form, request._replace(warm=warm, wanted=last.more, sizes=last.latest.sizes))
+        reading = batched_for(form, read_units)(form, found._replace(history=None))
+        limit, grade = precision.CONE_IMBALANCE(request.x), _grade(found, reading)
+        in_balance = (grade == _Grade.RESOLVED) & (reading.at_stake <= limit * reading.terms)
+        may_gain = (found.steps > 0) & (largest(reading.factors / form.factors) > _LEAST_ENLARGEMENT)
+
+        # An entry that is truly 0 looks tiny in any units, and enlarging it spoils proofs and derivatives.
+        still_tiny = (last.grade == _Grade.UNRESOLVED) & (grade == _Grade.UNRESOLVED) & may_gain
+        still_zero = still_tiny | ((last.grade == _Grade.ZERO) & (grade != _Grade.RESOLVED))
+        repeated = (grade == _Grade.PROOF) & (found.status == last.outcome.status)
+        undecided = (last.grade > _Grade.PROOF) & (grade == _Grade.FAILED)
+        kept = last.outcome, last.used, jnp.where(repeated, _Grade.CONFIRMED, last.grade)
+        return _Rounds(
+            *select(still_zero | repeated | undecided, kept, (found, last.latest, grade)),
+            latest=reading,
+            solves=last.solves + 1,
+            more=may_gain
+            & ~in_balance
+            & ~undecided
+            & (found.status != int(Status.MAX_STEPS))
+            & (last.solves + 1 < _MOST_SOLVES),
+        )
+
+    blank = Outcome.blank(settings, problem, request)
+    if isinstance(settings.method, PredictorCorrector):
+        blank = blank._replace(ray=Ray(request.x, blank.point.dual))
+    unread = Reading(problem.factors, jnp.zeros_like(request.x), blank.objective, blank.objective)
+    initial = _Rounds(blank, unread, jnp.int32(_Grade.FAILED), unread, jnp.int32(0), jnp.array(True))
+    outcome, used, *_ = while_loop(lambda last: last.more, advance, initial)
+    if outcome.ray is None:
+        return outcome, used
+    proof = dataclasses.replace(problem, factors=used.factors).original_dual(request.x, outcome.ray.dual)
+    return outcome._replace(ray=outcome.ray._replace(dual=normalised(proof))), used
+
+
+def _grade(outcome: Outcome, reading: Reading) -> Array:
+    solved, most = outcome.status == int(Status.SUCCESS), _STILL_SOUND * precision.CONE_IMBALANCE(reading.terms)
+    proved = (outcome.status == int(Status.INFEASIBLE)) | (outcome.status == int(Status.UNBOUNDED))
+    return first_status(
+        (solved & (reading.at_stake <= most * reading.terms), _Grade.RESOLVED),
+        (solved & (reading.at_stake <= most * outcome.scales.objective), _Grade.ZERO),
+        (solved, _Grade.UNRESOLVED),
+        (proved, _Grade.PROOF),
+        otherwise=_Grade.FAILED,
+    )
+
+
+def read_units(problem: BalancedProblem, outcome: Outcome) -> Reading:
+    """At the last point, or at one far along the ray."""
+    (x, slack, dual), cones, curved = outcome.point, problem.cones, len(problem.factors)
+    sizes, point, far = outcome.scales.variables, slack[: problem.rows.general], jnp.abs(x)
+    if outcome.ray is not None:
+        move = outcome.ray.x * _RAY_LENGTH / positive_or(largest(outcome.ray.x / jnp.maximum(far, sizes)), 1)
+        point, far = point + problem.jacobian(x).apply(move), far + jnp.abs(move)
+    top = lambda vector: cones.pool(jnp.max, jnp.abs(vector))
+    magnitudes = lambda change: dataclasses.replace(problem, factors=problem.factors * change).jacobian(x).map(jnp.abs)
+
+    # An entry that is small because its terms cancel is enlarged only until those are the cone's largest.
+    change = cones.balancing(problem.marks(x), point)
+    before, after = (magnitudes(each).apply(far) for each in (1, change))
+    most = _TERM_GROWTH * jnp.maximum(top(before), top(point))
+    share = jnp.where(after > most, finite_or_zero(jnp.log(most / before) / jnp.log(after / before)), 1)
+    change **= cones.pool(jnp.min, share)[:curved]
+
+    # A variable that looked like 0 is no larger than its enlarged cone lets it be.
+    enlarged = top(jnp.pad(change, (0, len(point) - curved))) > _LEAST_ENLARGEMENT
+    rates = magnitudes(change).apply_transposed(enlarged / positive_or(most, jnp.inf))
+    stakes = top(slack) * top(dual) / cones.pool(jnp.sum, jnp.ones_like(dual))
+    return Reading(
+        factors=problem.factors * change,
+        sizes=jnp.maximum(far, jnp.minimum(sizes, 1 / rates)),
+        at_stake=jnp.sum(stakes[:curved]),
+        terms=jnp.abs(jax.grad(lambda x: problem.original.evaluate(x)[0])(x)) @ jnp.abs(x),
+    )
