@@ -27,6 +27,7 @@ from ipmjax._iteration.driver import Outcome, Settings, run
 from ipmjax._iteration.method import Request, WarmStart
 from ipmjax._kkt.inertia import irregular
 from ipmjax._methods.predictor_corrector import PredictorCorrector
+from ipmjax._problems.balanced import BalancedProblem
 from ipmjax._problems.extras import Extras
 from ipmjax._problems.lifted import Kinks, switched, user_rows
 from ipmjax._problems.problem import Problem
@@ -54,23 +55,28 @@ class Attempts(NamedTuple):
     descents: Array
 
 
-def attempt(settings: Settings, problem: Problem, kinks: Kinks, request: Request, only_convex: bool) -> Attempts:
-    """With `only_convex`, an objective that is not convex ends the solve."""
-    in_turn = lambda problems, request: _in_turn(settings, problems[0], problems[1], request, only_convex)
+def attempt(
+    settings: Settings, problem: Problem, kinks: Kinks, factors: Array | None, request: Request, only_convex: bool
+) -> Attempts:
+    """`factors` balance the cones. With `only_convex`, an objective that is not convex ends the solve."""
+    in_turn = lambda data, request: _in_turn(settings, data[0], data[1], data[2], request, only_convex)
     # The checks between the solves are outside their chunks, and may make several LAPACK calls at once.
     programs = kinks.written.objective.program.jaxpr, kinks.written.constraints.program.jaxpr
     if math.isfinite(group := min(map(largest_group, programs))):
         in_turn = chunked(in_turn, int(group))
-    return in_turn(*lax.stop_gradient(((problem, kinks), request)))
+    return in_turn(*lax.stop_gradient(((problem, kinks, factors), request)))
 
 
-def _in_turn(settings: Settings, problem: Problem, kinks: Kinks, request: Request, only_convex: bool) -> Attempts:
-    lifts = len(kinks.signs) > 0
+def _in_turn(
+    settings: Settings, problem: Problem, kinks: Kinks, factors: Array | None, request: Request, only_convex: bool
+) -> Attempts:
+    lifts, wanted = len(kinks.signs) > 0, True if request.wanted is None else request.wanted
+    balanced = lambda form: form if factors is None else BalancedProblem.like(form, factors, False)
     request = _completed(request, problem, kinks) if lifts else request
 
     def solve(enabled: Array, request: Request) -> Outcome:
         form = hoist(switched(problem, enabled) if lifts else problem)
-        outcome = run(settings, form, request)._replace(ray=None)
+        outcome = run(settings, balanced(form), request)._replace(ray=None)
         return _checked(outcome, form, kinks, request) if lifts else outcome
 
     def advance(last: Attempts) -> Attempts:
@@ -98,10 +104,11 @@ def _in_turn(settings: Settings, problem: Problem, kinks: Kinks, request: Reques
     first, settled = Outcome.blank(settings, problem, request), jnp.array(False)
     if kinks.convex is not None:
         convex, quickly = hoist(kinks.convex), settings._replace(method=PredictorCorrector())
-        first = _checked(run(quickly, convex, request._replace(wanted=kinks.is_convex)), convex, kinks, request)
+        first = run(quickly, balanced(convex), request._replace(wanted=kinks.is_convex & wanted))
+        first = _checked(first, convex, kinks, request)
         undecided = [Status.STALLED, Status.NONFINITE, *[Status.NOT_CONVEX] * (not only_convex)]
         settled = kinks.is_convex & jnp.all(first.status != np.array(undecided, np.int32))
-    upcoming = jnp.where(settled, int(_Next.DONE), int(_Next.LIFTED)).astype(jnp.int32)
+    upcoming = jnp.where(settled | jnp.logical_not(wanted), int(_Next.DONE), int(_Next.LIFTED)).astype(jnp.int32)
     initial = Attempts(first, jnp.array(True), upcoming, jnp.int32(0))
     return while_loop(lambda last: last.next != int(_Next.DONE), advance, initial)
 

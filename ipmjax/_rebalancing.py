@@ -5,6 +5,7 @@ then be wrong, and so may a certificate.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,12 +16,13 @@ from ipmjax._backend import precision
 from ipmjax._backend.control import select, while_loop
 from ipmjax._backend.linalg import finite_or_zero, largest, normalised, positive_or
 from ipmjax._cones.second_order import SecondOrder
-from ipmjax._iteration.driver import Outcome, Settings, run
-from ipmjax._iteration.method import Method, Ray, Request, first_status
+from ipmjax._iteration.driver import Outcome
+from ipmjax._iteration.method import Method, Request, first_status
 from ipmjax._methods.predictor_corrector import PredictorCorrector
 from ipmjax._problems.balanced import BalancedProblem
 from ipmjax._problems.linear_solver import batched_for
 from ipmjax._problems.problem import Problem
+from ipmjax._rows import Rows
 from ipmjax._solution import Status
 
 _MOST_SOLVES = 5
@@ -45,8 +47,13 @@ class Reading(NamedTuple):
     terms: Array  # of the objective
 
 
-class _Rounds(NamedTuple):
+class Solved(NamedTuple):
     outcome: Outcome
+    enabled: Array  # whether its kinks were lifted
+
+
+class _Rounds(NamedTuple):
+    solved: Solved
     used: Reading  # what it was found with
     grade: Array
     latest: Reading
@@ -54,23 +61,26 @@ class _Rounds(NamedTuple):
     more: Array
 
 
-def balanced_form(problem: Problem, method: Method, like: Array) -> BalancedProblem | None:
+def balanced_form(problem: Problem, written: Rows, method: Method, like: Array) -> BalancedProblem | None:
     """With factors of 1, if there is anything to balance. Twin rows would slow each step of a nonlinear method."""
-    norms = [isinstance(block, SecondOrder) for block in problem.rows.cones]
+    norms = [isinstance(block, SecondOrder) for block in written.cones]
     separates = any(norms) and isinstance(method, PredictorCorrector)
     if all(norms) and not separates:
         return None
     return BalancedProblem.like(problem, jnp.ones(problem.rows.eq.start, like.dtype), separates)
 
 
-def run_balanced(settings: Settings, problem: BalancedProblem, request: Request) -> tuple[Outcome, Reading]:
+def run_balanced(
+    solve: Callable[[BalancedProblem, Request], Solved], blank: Solved, problem: BalancedProblem, request: Request
+) -> tuple[Solved, Reading]:
     """Gives the units too. The outcome's point is in those, but its ray is the original problem's."""
     problem, request = lax.stop_gradient((problem, request))
 
     def advance(last: _Rounds) -> _Rounds:
         form, first = dataclasses.replace(problem, factors=last.latest.factors), last.solves == 0
         warm = request.warm and request.warm._replace(usable=request.warm.usable & first)
-        found = run(settings, form, request._replace(warm=warm, wanted=last.more, sizes=last.latest.sizes))
+        solved = solve(form, request._replace(warm=warm, wanted=last.more, sizes=last.latest.sizes))
+        found = solved.outcome
         reading = batched_for(form, read_units)(form, found._replace(history=None))
         limit, grade = precision.CONE_IMBALANCE(request.x), _grade(found, reading)
         in_balance = (grade == _Grade.RESOLVED) & (reading.at_stake <= limit * reading.terms)
@@ -79,11 +89,11 @@ def run_balanced(settings: Settings, problem: BalancedProblem, request: Request)
         # An entry that is truly 0 looks tiny in any units, and enlarging it spoils proofs and derivatives.
         still_tiny = (last.grade == _Grade.UNRESOLVED) & (grade == _Grade.UNRESOLVED) & may_gain
         still_zero = still_tiny | ((last.grade == _Grade.ZERO) & (grade != _Grade.RESOLVED))
-        repeated = (grade == _Grade.PROOF) & (found.status == last.outcome.status)
+        repeated = (grade == _Grade.PROOF) & (found.status == last.solved.outcome.status)
         undecided = (last.grade > _Grade.PROOF) & (grade == _Grade.FAILED)
-        kept = last.outcome, last.used, jnp.where(repeated, _Grade.CONFIRMED, last.grade)
+        kept = last.solved, last.used, jnp.where(repeated, _Grade.CONFIRMED, last.grade)
         return _Rounds(
-            *select(still_zero | repeated | undecided, kept, (found, last.latest, grade)),
+            *select(still_zero | repeated | undecided, kept, (solved, last.latest, grade)),
             latest=reading,
             solves=last.solves + 1,
             more=may_gain
@@ -93,16 +103,13 @@ def run_balanced(settings: Settings, problem: BalancedProblem, request: Request)
             & (last.solves + 1 < _MOST_SOLVES),
         )
 
-    blank = Outcome.blank(settings, problem, request)
-    if isinstance(settings.method, PredictorCorrector):
-        blank = blank._replace(ray=Ray(request.x, blank.point.dual))
-    unread = Reading(problem.factors, jnp.zeros_like(request.x), blank.objective, blank.objective)
+    unread = Reading(problem.factors, jnp.zeros_like(request.x), blank.outcome.objective, blank.outcome.objective)
     initial = _Rounds(blank, unread, jnp.int32(_Grade.FAILED), unread, jnp.int32(0), jnp.array(True))
-    outcome, used, *_ = while_loop(lambda last: last.more, advance, initial)
-    if outcome.ray is None:
-        return outcome, used
-    proof = dataclasses.replace(problem, factors=used.factors).original_dual(request.x, outcome.ray.dual)
-    return outcome._replace(ray=outcome.ray._replace(dual=normalised(proof))), used
+    (outcome, enabled), used, *_ = while_loop(lambda last: last.more, advance, initial)
+    if outcome.ray is not None:
+        proof = dataclasses.replace(problem, factors=used.factors).original_dual(request.x, outcome.ray.dual)
+        outcome = outcome._replace(ray=outcome.ray._replace(dual=normalised(proof)))
+    return Solved(outcome, enabled), used
 
 
 def _grade(outcome: Outcome, reading: Reading) -> Array:

@@ -29,13 +29,14 @@ from ipmjax._inputs.options import (
     read_tol,
 )
 from ipmjax._iteration.driver import Outcome, Settings, run
-from ipmjax._iteration.method import Method, Request, WarmStart
+from ipmjax._iteration.method import Method, Ray, Request, WarmStart
 from ipmjax._methods.predictor_corrector import PredictorCorrector
 from ipmjax._methods.primal_dual import PrimalDual
+from ipmjax._problems.balanced import BalancedProblem
 from ipmjax._problems.functions import FunctionProblem
 from ipmjax._problems.lifted import Kinks, Limits, lift, switched
 from ipmjax._problems.problem import Problem
-from ipmjax._rebalancing import balanced_form, run_balanced
+from ipmjax._rebalancing import Solved, balanced_form, run_balanced
 from ipmjax._solution import Certificate, Remarks, Solution, Status, keeps_derivatives
 
 Smooth = Callable[[], Problem]
@@ -128,24 +129,14 @@ def _solve(
     request = vary(request, varying_axes((problem, request, smoothing)))
     with solver_settings():
         # What does not depend on x runs outside the loop, and JAX differentiates it outside the implicit rule.
-        balanced = balanced_form(problem, settings.method, request.x) if kinks is None else None
-        if balanced is not None:
-            outcome, units = run_balanced(settings, hoist(balanced), request)
-            problem = balanced = dataclasses.replace(balanced, factors=units.factors)
-            request = request._replace(sizes=units.sizes)
-        elif kinks is None:
-            outcome = run(settings, hoist(problem), request)
-        else:
-            outcome, enabled, *_ = attempt(settings, problem, kinks, request, only_convex)
-            problem = switched(problem, enabled) if len(kinks.signs) else problem
-            outcome = outcome if only_convex else outcome._replace(ray=None)
+        outcome, problem, request = _run_all(settings, problem, kinks, request, only_convex)
         anchor, mu, usable = (outcome.point, outcome.scales), request.mu, keeps_derivatives(outcome.status)
         if smoothing is not None:
             anchor, mu = _smoothed(settings.method, hoist(problem), request, outcome, smoothing)
         exact = (outcome.point.x, outcome.point.dual, outcome.objective)
         x, dual, objective = with_derivative_of(exact, differentiable(hoist(problem, usable), *anchor, mu, usable))
-        if balanced is not None:
-            dual = balanced.original_dual(request.x, dual)
+        if isinstance(problem, BalancedProblem):
+            dual = problem.original_dual(request.x, dual)
 
     certificate, history = None, outcome.history
     if outcome.ray is not None:
@@ -156,6 +147,31 @@ def _solve(
     return Solution(
         layout.unflatten_x(x), objective, duals, status, steps, outcome.residuals, outcome.mu, certificate, history
     )
+
+
+def _run_all(
+    settings: Settings, problem: Problem, kinks: Kinks | None, request: Request, only_convex: bool
+) -> tuple[Outcome, Problem, Request]:
+    """Every solve that is needed. Also gives the form of the problem that the outcome belongs to, and its request."""
+
+    def solve_once(form: Problem, request: Request) -> Solved:
+        if kinks is None:
+            return Solved(run(settings, form, request), jnp.array(False))
+        factors = form.factors if isinstance(form, BalancedProblem) else None
+        return Solved(*attempt(settings, problem, kinks, factors, request, only_convex)[:2])
+
+    balanced = balanced_form(problem, (kinks.written if kinks else problem).rows, settings.method, request.x)
+    if balanced is None:
+        (outcome, enabled), form = solve_once(problem if kinks else hoist(problem), request), problem
+    else:
+        blank = Outcome.blank(settings, problem, request)
+        if isinstance(settings.method, PredictorCorrector) or (kinks and kinks.convex is not None):
+            blank = blank._replace(ray=Ray(request.x, blank.point.dual))
+        (outcome, enabled), units = run_balanced(solve_once, Solved(blank, jnp.array(False)), hoist(balanced), request)
+        form, request = dataclasses.replace(balanced, factors=units.factors), request._replace(sizes=units.sizes)
+    if kinks and not only_convex:
+        outcome = outcome._replace(ray=None)
+    return outcome, switched(form, enabled) if kinks and len(kinks.signs) else form, request
 
 
 def _warm_request(request: Request, layout: Layout, x: Any, duals: Any, mu: Array, status: Array) -> Request:

@@ -54,6 +54,7 @@ def sizes(dtype):
 PROGRAMS = {
     "soc": lambda w: (lambda v: v[0] + w**2 * v[1], dict(soc=lambda v: jnp.array([v[0] + v[1], 2, v[0] - v[1]]))),
     "psd": lambda w: (lambda v: v[0] + w**2 * v[1], dict(psd=lambda v: jnp.array([[v[0], 1], [1, v[1]]]))),
+    "kinked": lambda w: (lambda v: jnp.abs(v) @ jnp.array([1, w**2]), PROGRAMS["psd"](w)[1]),
     "exp": lambda w: (lambda v: v[0] / w - v[1], dict(exp=lambda v: jnp.array([v[1], 1, v[0]]))),
     "power": lambda w: (
         lambda v: v[1] - 1.5 * w**0.5 * v[0],
@@ -62,7 +63,7 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize("name", ["soc", *(pytest.param(k, marks=pytest.mark.slow) for k in ("psd", "exp", "power"))])
+@pytest.mark.parametrize("name", [k if k == "soc" else pytest.param(k, marks=pytest.mark.slow) for k in PROGRAMS])
 def test_an_answer_and_its_derivative_hold_at_every_size(name, tol):
     def solve(w):
         f, cone = PROGRAMS[name](w)
