@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.special import lambertw
+from scipy.special import lambertw, ndtri
 
 from ipmjax import Status, minimize
 from tests.helpers import close, squared, with_jacobian
@@ -53,3 +53,10 @@ def test_a_band_of_probabilities_is_found_from_most_starts(tol):
     assert len(sols) >= 24
     best = np.where(np.linalg.solve(MIX.T, np.ones(4)) > 0, 0.4, 0.6)
     close([chance(sol.x) for sol in sols], [best] * len(sols), tol)
+
+
+def test_a_chance_constraint_is_met_after_a_cost_has_thrown_x_into_the_tail(tol):
+    solve = lambda start: minimize(lambda x: x, start, ineq=lambda x: jax.scipy.stats.norm.cdf(x) - 0.95)
+    sol = jax.jit(jax.vmap(solve))(jnp.array([-5.0, -4, -3]))
+    assert sol.success.all()
+    close(sol.x, ndtri(0.95), tol)

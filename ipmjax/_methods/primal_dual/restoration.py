@@ -7,7 +7,7 @@ from ipmjax._backend import precision
 from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._iteration.line_search import Filter, Measures
-from ipmjax._iteration.method import SHORT_STEP
+from ipmjax._iteration.method import RUNNING, SHORT_STEP
 from ipmjax._iteration.stopping import Errors
 from ipmjax._methods.primal_dual.plateaus import may_be_stranded
 from ipmjax._methods.primal_dual.state import Restoration, State, Subproblem, Trial
@@ -50,10 +50,10 @@ def needs_rewinding(subproblem: Subproblem, state: State, status: Array, growth:
     """Far out, rounding can hide a conflict between rows. So they must also have held near the start.
 
     Restoration is sure to settle affine rows, so those do not wait for the claim. A plateau far out can
-    feign a conflict, so there too restoration gets a try from the start.
+    feign a conflict or stall, so there too restoration gets a try from the start.
     """
     early = subproblem.scaled.problem.degrees[1] <= 1 and growth > _FAR_OUT
-    stranded = (status == int(Status.INFEASIBLE)) & may_be_stranded(subproblem, growth)
+    stranded = state.restoring & (status != RUNNING) & may_be_stranded(subproblem, growth)
     return ((status == int(Status.UNBOUNDED)) | early | stranded) & ~state.rows_checked
 
 
