@@ -155,11 +155,12 @@ def _checked(outcome: Outcome, lifted: Problem, kinks: Kinks, request: Request) 
     objective, values = written.values(x)
     rows, worse_rows = take(rows, own), take(worse_rows, own)
     agrees = jnp.abs(objective - found) <= jnp.abs(worse - found) + _doubt(outcome, request)
-    agrees &= jnp.all((values >= jnp.minimum(0, worse_rows)) | ~(worse_rows < rows))
-    refuted = keeps_derivatives(outcome.status) & ~agrees
+    slip = jnp.abs(worse_rows - rows)
+    holds = jnp.all((values >= jnp.minimum(0, rows - slip)) | ~(slip > 0))
+    refuted = keeps_derivatives(outcome.status) & ~(agrees & holds)
     if outcome.ray is None:  # far out, rounding can let t fall below its kink
         first = written.objective(jnp.clip(request.x[: len(x)], *written.box(x)))
-        refuted |= (outcome.status == int(Status.UNBOUNDED)) & (objective > (first + found) / 2)
+        refuted |= (outcome.status == int(Status.UNBOUNDED)) & ((objective > (first + found) / 2) | ~holds)
     margin = written.activity(x, values).cones.margin(values)
     history = outcome.history
     if history is not None:

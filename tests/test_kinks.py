@@ -358,3 +358,25 @@ def test_a_kink_is_sized_by_what_moves_it():
     close(jnp.sort(sizes[2:]), [0.13, 13, 13, 20, 65], 1e-2)
     outlier = jnp.argmin(sizes)
     assert extras.without_outliers(sizes.at[outlier].set(1e6), jacobian)[outlier] < 1e3
+
+
+@pytest.mark.slow
+def test_a_laplace_likelihood_gives_the_median_and_the_mean_deviation(tol):
+    data = np.array([0.3, -1, 2, 0.5, 4])
+    loss = lambda v, data: -jax.scipy.stats.laplace.logpdf(data, v[0], jnp.exp(v[1])).sum()
+    slope, sol = with_jacobian(lambda data: minimize(loss, jnp.zeros(2), data), jax.jacrev)(data)
+    assert sol.success
+    close(sol.x, [0.5, np.log(6.7 / 5)], tol)
+    close(slope, [[0, 0, 0, 1, 0], np.sign(data - 0.5) / 6.7], tol)
+
+
+@pytest.mark.slow
+def test_a_divisor_that_turns_out_negative_gives_no_false_claim(tol):
+    def solve(pull):
+        cost = lambda v: pull * squared(v - jnp.array([-0.2, -2])) - (1 - pull) * v[0]
+        row = lambda v: -1 - jnp.maximum(-v[0], 0) / v[1]  # that is, v[0] <= v[1]
+        return minimize(cost, jnp.array([-3.0, -2]), ineq=row, bounds=([-np.inf, -3], [np.inf, -1]))
+
+    sol = jax.jit(jax.vmap(solve))(jnp.array([0.0, 1]))
+    assert sol.success.all()
+    close(sol.x, [[-1, -1], [-1.1, -1.1]], tol)

@@ -96,10 +96,8 @@ class _Pass:
     def __init__(self, graph: Graph, refused: Collection[int]) -> None:
         self.graph, self.refused = graph, refused
         self.kinks = {kink.result: kink for kink in graph.kinks}
-        self.after_kinks = set(self.kinks)
-        for line in graph.lines:
-            if not self.after_kinks.isdisjoint(graph.operands(line)):
-                self.after_kinks.update(graph.moving.intersection(line.outputs))
+        self.after_kinks = _downstream(graph, self.kinks)
+        self.after_cones = _downstream(graph, [kink.result for kink in graph.kinks if kink.has_cone])
 
     def run(self, outputs: Pressure) -> list[Lift]:
         graph, lifts = self.graph, []
@@ -161,6 +159,9 @@ class _Pass:
         if (graph.power(line) or 0) > 0 or (name == "dot_general" and not others):
             if number in graph.nonnegative or graph.power(line) == 1:
                 return Pressure(*map(transposed, zip(*results, strict=True))) if name == "dot_general" else result
+        elif _scaled_by_x(graph, line, number) and number not in self.after_cones:
+            # A ratio of 2-norms is smooth almost everywhere, and a cone's barrier would inflate its free scale.
+            return entrywise(result)
         elif all(map(graph.is_fixed, conditions)):
             if (name in _PRODUCTS or (name == "div" and inputs[0] == number)) and all(map(graph.is_fixed, others)):
                 return self._weighted(transposed, result)
@@ -218,6 +219,31 @@ _ENTRYWISE = {
     "cos",
     "rsqrt",
 }
+
+
+def _downstream(graph: Graph, numbers: Collection[int]) -> set[int]:
+    reached = set(numbers)
+    for line in graph.lines:
+        if not reached.isdisjoint(graph.operands(line)):
+            reached.update(graph.moving.intersection(line.outputs))
+    return reached
+
+
+def _scaled_by_x(graph: Graph, line: Line, number: int) -> bool:
+    """Whether the line multiplies a value by a positive function of x.
+
+    A divisor cannot change its sign, and is presumed positive. If it is not, the last check sends the solve back to
+    the function as it was written.
+    """
+    if line.name not in ("mul", "div") or graph.is_fixed(other := line.inputs[line.inputs[0] == number]):
+        return False
+    if line.name == "div":
+        return line.inputs[1] != number
+    maker = graph.makers.get(graph.original(other))
+    if maker is None or other == number:
+        return False
+    is_inverse = maker.name == "div" and graph.always(maker.inputs[0], lambda value: value > 0)
+    return is_inverse or maker.name in ("exp", "exp2", "rsqrt") or (graph.power(maker) or 0) < 0
 
 
 def _none(shape: tuple[int, ...]) -> Pressure:
