@@ -33,9 +33,12 @@ _STILL_SOUND = 100  # times the imbalance that is worth another solve
 
 
 class _Grade:
-    """Of an outcome. Those after `PROOF` stand if the next solve fails."""
+    """Of an outcome. Those after `PROOF` stand if the next solve fails.
 
-    FAILED, UNRESOLVED, PROOF, CONFIRMED, ZERO, RESOLVED = range(6)
+    A `CLAIM` is a proof that was found twice, or a nonlinear method's verdict in the user's units.
+    """
+
+    FAILED, UNRESOLVED, PROOF, CLAIM, ZERO, RESOLVED = range(6)
 
 
 class Reading(NamedTuple):
@@ -79,8 +82,12 @@ def run_balanced(
     def advance(last: _Rounds) -> _Rounds:
         form, first = dataclasses.replace(problem, factors=last.latest.factors), last.solves == 0
         warm = request.warm and request.warm._replace(usable=request.warm.usable & first)
-        solved = solve(form, request._replace(warm=warm, wanted=last.more, sizes=last.latest.sizes))
-        found = solved.outcome
+        best = last.solved.outcome
+        x = jnp.where((best.status == int(Status.SUCCESS)) & ~first, best.point.x, request.x)
+        found, enabled = solve(form, request._replace(x=x, warm=warm, wanted=last.more, sizes=last.latest.sizes))
+        # The new units are only a guess, so a claim that is made in them needs a certificate.
+        unproved = _is_claim(found) & ~_has_certificate(found) & ~first
+        found = found._replace(status=jnp.where(unproved, int(Status.STALLED), found.status))
         reading = batched_for(form, read_units)(form, found._replace(history=None))
         limit, grade = precision.CONE_IMBALANCE(request.x), _grade(found, reading)
         in_balance = (grade == _Grade.RESOLVED) & (reading.at_stake <= limit * reading.terms)
@@ -89,11 +96,11 @@ def run_balanced(
         # An entry that is truly 0 looks tiny in any units, and enlarging it spoils proofs and derivatives.
         still_tiny = (last.grade == _Grade.UNRESOLVED) & (grade == _Grade.UNRESOLVED) & may_gain
         still_zero = still_tiny | ((last.grade == _Grade.ZERO) & (grade != _Grade.RESOLVED))
-        repeated = (grade == _Grade.PROOF) & (found.status == last.solved.outcome.status)
+        repeated = (grade == _Grade.PROOF) & (found.status == best.status)
         undecided = (last.grade > _Grade.PROOF) & (grade == _Grade.FAILED)
-        kept = last.solved, last.used, jnp.where(repeated, _Grade.CONFIRMED, last.grade)
+        kept = last.solved, last.used, jnp.where(repeated, _Grade.CLAIM, last.grade)
         return _Rounds(
-            *select(still_zero | repeated | undecided, kept, (solved, last.latest, grade)),
+            *select(still_zero | repeated | undecided, kept, (Solved(found, enabled), last.latest, grade)),
             latest=reading,
             solves=last.solves + 1,
             more=may_gain
@@ -112,14 +119,21 @@ def run_balanced(
     return Solved(outcome, enabled), used
 
 
+def _is_claim(outcome: Outcome) -> Array:
+    return (outcome.status == int(Status.INFEASIBLE)) | (outcome.status == int(Status.UNBOUNDED))
+
+
+def _has_certificate(outcome: Outcome) -> Array:
+    return jnp.array(False) if outcome.ray is None else largest(jnp.concatenate(outcome.ray)) > 0
+
+
 def _grade(outcome: Outcome, reading: Reading) -> Array:
     solved, most = outcome.status == int(Status.SUCCESS), _STILL_SOUND * precision.CONE_IMBALANCE(reading.terms)
-    proved = (outcome.status == int(Status.INFEASIBLE)) | (outcome.status == int(Status.UNBOUNDED))
     return first_status(
         (solved & (reading.at_stake <= most * reading.terms), _Grade.RESOLVED),
         (solved & (reading.at_stake <= most * outcome.scales.objective), _Grade.ZERO),
         (solved, _Grade.UNRESOLVED),
-        (proved, _Grade.PROOF),
+        (_is_claim(outcome), jnp.where(_has_certificate(outcome), _Grade.PROOF, _Grade.CLAIM)),
         otherwise=_Grade.FAILED,
     )
 

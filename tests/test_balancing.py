@@ -140,3 +140,16 @@ def test_a_close_fit_under_an_epigraph_has_the_derivative_of_least_squares(tol, 
     slope, sol = jax.jit(jax.vmap(jax.jacrev(lambda b: ((s := layer.solve(b)).x[0], s), has_aux=True)))(data)
     assert sol.success.all()
     close(slope - np.linalg.pinv(A), 0, tol)
+
+
+@pytest.mark.slow
+def test_new_units_do_not_overturn_a_nonlinear_solve(tol):
+    def solve(limits):
+        cost = lambda v: v[0] + v[1] + (v[2] - 2) ** 2 + v[2] / 2
+        room = lambda v: jnp.append(limits - v, v[2] + 1)
+        return minimize(cost, jnp.ones(3), ineq=room, psd=lambda v: jnp.array([[v[0], 1], [1, v[1]]]))
+
+    least = 1e-4 if jax.config.jax_enable_x64 else 3e-3
+    sol = jax.jit(jax.vmap(solve))(jnp.array([[np.inf, least, 5], [10, 0.03, 5]]))
+    assert sol.status.tolist() == [Status.SUCCESS, Status.INFEASIBLE]
+    close(sol.x[0, 0] * least, 1, 10 * tol)
