@@ -5,6 +5,7 @@ then be wrong, and so may a certificate.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ipmjax._backend import precision
-from ipmjax._backend.control import select, while_loop
+from ipmjax._backend.control import select, when, while_loop
 from ipmjax._backend.linalg import finite_or_zero, largest, normalised, positive_or
 from ipmjax._cones.second_order import SecondOrder
 from ipmjax._iteration.driver import Outcome
@@ -46,8 +47,6 @@ class Reading(NamedTuple):
 
     factors: Array  # that would balance its cones
     sizes: Array  # of the variables, or 0
-    at_stake: Array  # what the cones' largest entries are worth at their largest multipliers
-    terms: Array  # of the objective
 
 
 class Solved(NamedTuple):
@@ -88,9 +87,7 @@ def run_balanced(
         # The new units are only a guess, so a claim that is made in them needs a certificate.
         unproved = _is_claim(found) & ~_has_certificate(found) & ~first
         found = found._replace(status=jnp.where(unproved, int(Status.STALLED), found.status))
-        reading = batched_for(form, read_units)(form, found._replace(history=None))
-        limit, grade = precision.CONE_IMBALANCE(request.x), _grade(found, reading)
-        in_balance = (grade == _Grade.RESOLVED) & (reading.at_stake <= limit * reading.terms)
+        grade, reading = batched_for(form, _review)((form, last.latest), found._replace(history=None))
         may_gain = (found.steps > 0) & (largest(reading.factors / form.factors) > _LEAST_ENLARGEMENT)
 
         # An entry that is truly 0 looks tiny in any units, and enlarging it spoils proofs and derivatives.
@@ -103,14 +100,10 @@ def run_balanced(
             *select(still_zero | repeated | undecided, kept, (Solved(found, enabled), last.latest, grade)),
             latest=reading,
             solves=last.solves + 1,
-            more=may_gain
-            & ~in_balance
-            & ~undecided
-            & (found.status != int(Status.MAX_STEPS))
-            & (last.solves + 1 < _MOST_SOLVES),
+            more=may_gain & ~undecided & (found.status != int(Status.MAX_STEPS)) & (last.solves + 1 < _MOST_SOLVES),
         )
 
-    unread = Reading(problem.factors, jnp.zeros_like(request.x), blank.outcome.objective, blank.outcome.objective)
+    unread = Reading(problem.factors, jnp.zeros_like(request.x))
     initial = _Rounds(blank, unread, jnp.int32(_Grade.FAILED), unread, jnp.int32(0), jnp.array(True))
     (outcome, enabled), used, *_ = while_loop(lambda last: last.more, advance, initial)
     if outcome.ray is not None:
@@ -127,25 +120,37 @@ def _has_certificate(outcome: Outcome) -> Array:
     return jnp.array(False) if outcome.ray is None else largest(jnp.concatenate(outcome.ray)) > 0
 
 
-def _grade(outcome: Outcome, reading: Reading) -> Array:
-    solved, most = outcome.status == int(Status.SUCCESS), _STILL_SOUND * precision.CONE_IMBALANCE(reading.terms)
-    return first_status(
-        (solved & (reading.at_stake <= most * reading.terms), _Grade.RESOLVED),
-        (solved & (reading.at_stake <= most * outcome.scales.objective), _Grade.ZERO),
+def _review(given: tuple[BalancedProblem, Reading], outcome: Outcome) -> tuple[Array, Reading]:
+    """The grade, and new units unless the outcome is a solution in balance."""
+    (problem, used), (x, slack, dual) = given, outcome.point
+    top, cones = functools.partial(_top, problem), problem.cones
+    # What the cones' largest entries are worth at their largest multipliers, beside the objective's terms.
+    at_stake = jnp.sum((top(slack) * top(dual) / cones.pool(jnp.sum, jnp.ones_like(dual)))[: len(used.factors)])
+    terms = jnp.abs(jax.grad(lambda x: problem.original.evaluate(x)[0])(x)) @ jnp.abs(x)
+    solved, limit = outcome.status == int(Status.SUCCESS), precision.CONE_IMBALANCE(x)
+    grade = first_status(
+        (solved & (at_stake <= _STILL_SOUND * limit * terms), _Grade.RESOLVED),
+        (solved & (at_stake <= _STILL_SOUND * limit * outcome.scales.objective), _Grade.ZERO),
         (solved, _Grade.UNRESOLVED),
         (_is_claim(outcome), jnp.where(_has_certificate(outcome), _Grade.PROOF, _Grade.CLAIM)),
         otherwise=_Grade.FAILED,
     )
+    read = lambda used: _read_units(dataclasses.replace(problem, factors=used.factors), outcome)
+    return grade, when(~(solved & (at_stake <= limit * terms)), read, used)
 
 
-def read_units(problem: BalancedProblem, outcome: Outcome) -> Reading:
+def _top(problem: BalancedProblem, vector: Array) -> Array:
+    return problem.cones.pool(jnp.max, jnp.abs(vector))
+
+
+def _read_units(problem: BalancedProblem, outcome: Outcome) -> Reading:
     """At the last point, or at one far along the ray."""
-    (x, slack, dual), cones, curved = outcome.point, problem.cones, len(problem.factors)
+    (x, slack, _), cones, curved = outcome.point, problem.cones, len(problem.factors)
     sizes, point, far = outcome.scales.variables, slack[: problem.rows.general], jnp.abs(x)
     if outcome.ray is not None:
         move = outcome.ray.x * _RAY_LENGTH / positive_or(largest(outcome.ray.x / jnp.maximum(far, sizes)), 1)
         point, far = point + problem.jacobian(x).apply(move), far + jnp.abs(move)
-    top = lambda vector: cones.pool(jnp.max, jnp.abs(vector))
+    top = functools.partial(_top, problem)
     magnitudes = lambda change: dataclasses.replace(problem, factors=problem.factors * change).jacobian(x).map(jnp.abs)
 
     # An entry that is small because its terms cancel is enlarged only until those are the cone's largest.
@@ -158,10 +163,4 @@ def read_units(problem: BalancedProblem, outcome: Outcome) -> Reading:
     # A variable that looked like 0 is no larger than its enlarged cone lets it be.
     enlarged = top(jnp.pad(change, (0, len(point) - curved))) > _LEAST_ENLARGEMENT
     rates = magnitudes(change).apply_transposed(enlarged / positive_or(most, jnp.inf))
-    stakes = top(slack) * top(dual) / cones.pool(jnp.sum, jnp.ones_like(dual))
-    return Reading(
-        factors=problem.factors * change,
-        sizes=jnp.maximum(far, jnp.minimum(sizes, 1 / rates)),
-        at_stake=jnp.sum(stakes[:curved]),
-        terms=jnp.abs(jax.grad(lambda x: problem.original.evaluate(x)[0])(x)) @ jnp.abs(x),
-    )
+    return Reading(problem.factors * change, jnp.maximum(far, jnp.minimum(sizes, 1 / rates)))
