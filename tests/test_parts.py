@@ -145,15 +145,17 @@ def test_bisection_finds_a_narrow_window_between_lengths_that_are_too_short_and_
 
 
 def test_a_runaway_goes_back_once_and_sooner_if_its_rows_are_affine():
-    def rewinds(degree, status, growth, checked=False):
+    def rewinds(degree, status, growth, checked=False, restoring=True):
         problem = fields(degrees=(2, degree), may_level_off=(False, degree == np.inf))
         subproblem = fields(rows=fields(general=1), scaled=fields(problem=problem))
-        return bool(needs_rewinding(subproblem, fields(rows_checked=checked), jnp.int32(status), jnp.array(growth)))
+        state = fields(rows_checked=checked, restoring=restoring)
+        return bool(needs_rewinding(subproblem, state, jnp.int32(status), jnp.array(growth)))
 
     assert rewinds(2, Status.UNBOUNDED, 1e20) and rewinds(1, -1, 1e5)
     assert not (rewinds(2, -1, 1e5) or rewinds(1, -1, 1e3) or rewinds(1, Status.UNBOUNDED, 1e20, checked=True))
     # So does a conflict far from the start, if the rows can level off.
-    assert rewinds(np.inf, Status.INFEASIBLE, 10)
+    assert rewinds(np.inf, Status.INFEASIBLE, 10) and rewinds(np.inf, Status.STALLED, 10)
+    assert not rewinds(np.inf, Status.STALLED, 10, restoring=False)
     assert not (rewinds(np.inf, Status.INFEASIBLE, 1) or rewinds(2, Status.INFEASIBLE, 10))
 
 
