@@ -8,7 +8,9 @@ import pytest
 import scipy.optimize
 
 from ipmjax import Status, minimize
+from ipmjax._iteration.accuracy import Scales
 from ipmjax._iteration.line_search import Judgement, Lengths, bisect
+from ipmjax._iteration.valleys import Lows
 from tests.helpers import close, squared
 
 
@@ -57,3 +59,10 @@ def test_a_loss_that_starts_on_a_corner_is_not_unbounded():
     with jax.enable_x64(False):
         sol = jax.vmap(lambda y: minimize(cost, jnp.zeros(20), y, lift=False, max_steps=150))(signals)
     assert (sol.status != Status.UNBOUNDED).all()
+
+
+def test_only_a_new_low_renews_the_patience_with_a_steep_slope():
+    lows, scales = Lows.first((np.inf, 0), jnp.zeros(())), Scales(jnp.ones(1), 1.0)
+    counts = [int((lows := lows.after(value, scales, 1e-3)).since) for value in (5.0, 6, 5.5, 4.9999, 4, 4.5)]
+    assert counts == [0, 1, 2, 3, 0, 1]
+    assert Lows.first((4, 2), jnp.zeros(())) is None

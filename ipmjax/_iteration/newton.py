@@ -14,7 +14,7 @@ from ipmjax._iteration.line_search import Lengths, armijo, backtrack
 from ipmjax._iteration.method import RUNNING, Answer, Progress, first_status
 from ipmjax._iteration.scaled import Model, Scaled
 from ipmjax._iteration.stopping import Errors, Stopping
-from ipmjax._iteration.valleys import LastStep, is_falling
+from ipmjax._iteration.valleys import LastStep, Lows, is_falling
 from ipmjax._kkt.inertia import Convexified, convexify, shift_after
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._kkt.system import Step
@@ -34,6 +34,7 @@ class State(NamedTuple):
     least_shift: Array
     failures: Array
     idle_steps: Array  # in a row, near a solution
+    lows: Lows | None
     allowance: Allowance
     own: tuple[Array, ...]  # whatever else the method carries
 
@@ -70,6 +71,7 @@ class NewtonRun:
             least_shift=zero,
             failures=jnp.int32(0),
             idle_steps=jnp.int32(0),
+            lows=Lows.first(self.scaled.problem.degrees, self.request.tol),
             allowance=Allowance.first(model.x, model.values),
             own=own,
         )
@@ -113,7 +115,9 @@ class NewtonRun:
 
     def errors(self, before: State, after: State, newton: Newton, violation: Array | None = None) -> Errors:
         gain = before.model.objective - after.model.objective
-        last = LastStep(newton.step.primal, newton.hessian, newton.whole_shift, gain, before.idle_steps)
+        last = LastStep(
+            newton.step.primal, newton.hessian, newton.whole_shift, gain, before.idle_steps, lows=before.lows
+        )
         return self.stopping.errors(after.model, after.slack, after.dual, last, violation=violation)
 
     def _contradiction(self, state: State) -> Array:
@@ -145,4 +149,5 @@ class NewtonRun:
             least_shift=shift_after(~accepted, newton.whole_shift, scales.objective),
             failures=failures,
             idle_steps=jnp.where(~falling & (error <= self.request.loose), before.idle_steps + 1, 0),
+            lows=select(accepted, errors.lows, before.lows),
         )

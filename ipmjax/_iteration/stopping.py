@@ -1,18 +1,19 @@
 """When a nonlinear problem counts as solved, violated or divergent. docs/statuses.md says the same in words."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend import precision
+from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps, rounding
 from ipmjax._iteration.accuracy import Allowance, Scales, local_scales, pair_share, sliding_error, squares_terms
 from ipmjax._iteration.scaled import Model, Scaled
 from ipmjax._iteration.valleys import (
     LastStep,
+    Lows,
     left_to_gain,
     may_leave_corner,
     ridge_error,
@@ -47,6 +48,7 @@ class Errors(NamedTuple):
     flat: Array  # some variable has almost no slope or curvature, so derivatives cannot show a minimum
     inert: Array  # for each variable: it has no effect that counts here
     slope_left: Array  # of the Lagrangian, along the last step
+    lows: Lows | None = None
 
     @property
     def worst(self) -> Array:
@@ -121,8 +123,6 @@ class Stopping:
         sliding = jnp.maximum(sliding, ridge_error(last, stationarity, sizes, fall, self.tol))
         settled = settled_within(last, model.x, model.objective, sizes, pull, self.tol)
         unsettled = left_to_gain(last, model.objective, sizes) > settled
-        if math.inf in self.scaled.problem.degrees:  # a polynomial has no corners
-            unsettled |= may_leave_corner(last, stationarity, sizes, fall, self.tol)
         descending = ((still_gaining(last, scales, self.tol) & ~near) | unsettled) & ~far
         target = objective_weight * self.scaled.target_mu
         count = jnp.maximum(1, jnp.sum(self.scaled.on, dtype=sizes.dtype))
@@ -134,7 +134,7 @@ class Stopping:
         # Summed with their signs, the huge multipliers of a set with no interior cancel.
         gain = -dual @ (violation + slack) - jnp.abs(dual) @ primal_allowed
         flat, inert = self._flat_variables(model, force, curvature, scale)
-        return Errors(
+        errors = Errors(
             primal=primal_error,
             dual=jnp.maximum(largest(stationarity / dual_allowed), jnp.maximum(sliding, UNSETTLED * descending)),
             complementarity=largest(self.off_centre(slack, dual, target)) / pair_allowed,
@@ -148,6 +148,13 @@ class Stopping:
             inert=inert,
             slope_left=imbalance @ last.direction,
         )
+        if last.lows is None:
+            return errors
+        steep = (stationarity @ sizes > jnp.sqrt(self.tol) * fall) & ~far
+        counted = steep & (errors.worst <= UNSETTLED) & (objective_weight > 0)
+        lows = select(counted, last.lows.after(model.objective, scales, self.tol), last.lows)
+        doubt = UNSETTLED * (steep & may_leave_corner(last, lows))
+        return errors._replace(dual=jnp.maximum(errors.dual, doubt), lows=lows)
 
     def _flat_variables(self, model: Model, force: Array, curvature: Hessian, scale: Array) -> tuple[Array, Array]:
         """Those with little effect as measured at the start, since the scales here shrink with the derivatives. And

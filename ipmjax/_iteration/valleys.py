@@ -1,5 +1,6 @@
 """Along a narrow valley the gradient is as small as rounding error far from the answer. The last step says more."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,11 +14,27 @@ from ipmjax._kkt.matrices import Hessian
 _LAST_GAIN = 0.1  # times tol and the objective's scale
 _SETTLED_SHARE = 0.01  # of the objective's own value
 _PATIENCE = 20  # idle steps, after which that value need not have settled. With spare weights it creeps down for ever
-_CORNER_PATIENCE = 5  # idle steps
+_CORNER_PATIENCE = 5  # idle steps, or steep points that set no new low
 _CURVATURE_NOISE = 4  # times eps and the Hessian's terms
 # These are shares of x'|H|x.
 _AS_GOOD_AS_ZERO = 1e-12  # a sum of squares whose residuals have six digits fewer than their terms
 _BELOW_CANCELLATION = 0.03  # times eps. Terms that cancel could not leave so small a value
+
+
+class Lows(NamedTuple):
+    """Of the points that met the tolerance but for a steep slope. Rounding can make the slope, and the falls too."""
+
+    least: Array  # objective
+    since: Array  # how many have not lowered it
+
+    @staticmethod
+    def first(degrees: tuple[float, float], like: Array) -> "Lows | None":
+        """A polynomial has no corners."""
+        return Lows(jnp.full((), jnp.inf, like.dtype), jnp.int32(0)) if math.inf in degrees else None
+
+    def after(self, value: Array, scales: Scales, tol: Array) -> "Lows":
+        lower = is_falling(self.least, value, scales, tol)
+        return Lows(jnp.where(lower, value, self.least), jnp.where(lower, 0, self.since + 1))
 
 
 class LastStep(NamedTuple):
@@ -29,6 +46,7 @@ class LastStep(NamedTuple):
     gain: Array  # how far the objective fell
     idle_steps: Array | int = 0  # in a row, just before it
     resolved: Array | bool = False  # it has found the end of the valley, so no slope there is endless
+    lows: Lows | None = None  # before it
 
 
 def still_gaining(last: LastStep, scales: Scales, tol: Array) -> Array:
@@ -74,6 +92,6 @@ def ridge_error(last: LastStep, stationarity: Array, sizes: Array, fall: Array, 
     return (stationarity @ jnp.abs(last.direction) + hidden_slope > jnp.sqrt(tol) * fall) / tol
 
 
-def may_leave_corner(last: LastStep, stationarity: Array, sizes: Array, fall: Array, tol: Array) -> Array:
+def may_leave_corner(last: LastStep, lows: Lows) -> Array:
     """On a sharp corner, curvature excuses a steep slope and keeps the step short. A few more may find a way down."""
-    return (stationarity @ sizes > jnp.sqrt(tol) * fall) & (last.idle_steps < _CORNER_PATIENCE)
+    return jnp.maximum(last.idle_steps, lows.since) < _CORNER_PATIENCE

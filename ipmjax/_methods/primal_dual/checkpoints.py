@@ -99,6 +99,7 @@ class Checkpoints(Subproblem):
             flat=flat,
             retreat=way_back(self.first, state, errors.inert & flat & (error <= 1) & ~before.probing),
             setbacks=setbacks,
+            lows=errors.lows,
             was_feasible=state.was_feasible | feasible,
             rows_checked=state.rows_checked | (feasible & (growth < NEAR_THE_START)),
             last_error=error,
@@ -128,7 +129,9 @@ class Checkpoints(Subproblem):
             state.model,
             state.slack,
             state.dual,
-            LastStep(direction.x, newton.hessian, newton.whole_shift, gain, idle_steps, direction.resolved),
+            LastStep(
+                direction.x, newton.hessian, newton.whole_shift, gain, idle_steps, direction.resolved, before.lows
+            ),
             objective_weight=(~state.restoring).astype(state.mu.dtype),
             violation=self.violation(state),
             by_strongest=idle_steps >= _PATIENCE,

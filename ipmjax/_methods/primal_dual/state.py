@@ -16,6 +16,7 @@ from ipmjax._iteration.line_search import Filter
 from ipmjax._iteration.method import Progress, first_status
 from ipmjax._iteration.scaled import Model, Scaled
 from ipmjax._iteration.stopping import DAMPING
+from ipmjax._iteration.valleys import Lows
 from ipmjax._problems.problem import Point
 from ipmjax._solution import Status
 
@@ -60,6 +61,7 @@ class State(NamedTuple):
     flat: Array  # and compares values if it finds none
     retreat: Array | None  # the way back from a plateau. Unless it is 0, the probe goes along it
     setbacks: Setbacks
+    lows: Lows | None
     was_feasible: Array
     rows_checked: Array  # they have held near the start, or restoration has been sent back there to make them
     last_error: Array  # of the subproblem, as a multiple of what is allowed
@@ -92,6 +94,7 @@ class State(NamedTuple):
             flat=jnp.array(False),
             retreat=jnp.zeros_like(model.x) if any(scaled.problem.may_level_off) else None,
             setbacks=Setbacks(failed_searches=count, idle_steps=count, short_steps=count, saddles=count),
+            lows=Lows.first(scaled.problem.degrees, mu),
             was_feasible=feasible,
             rows_checked=feasible,
             last_error=zero + jnp.inf,
