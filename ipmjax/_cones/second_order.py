@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ipmjax._backend.linalg import positive_or
+from ipmjax._backend.linalg import geometric_mean, positive_or
 from ipmjax._backend.precision import EVENED_COMPLIANCE, rounding
 from ipmjax._cones.interface import CURVED, Needs, enlargement
 from ipmjax._cones.symmetric import Symmetric
@@ -185,8 +185,7 @@ class SecondOrder(Symmetric):
 
     def compliance(self, natural: Array, by_slack: Array, by_dual: Array) -> Array:
         """Near the tip the rows may conflict, as in a close fit. A norm then weighs them equally, and so must this."""
-        top, total = (functools.partial(self.pool, reduce) for reduce in (jnp.max, jnp.sum))
-        typical = jnp.exp(total(jnp.log(positive_or(natural, 1))) / jnp.maximum(total(jnp.sign(natural)), 1))
+        top, typical = functools.partial(self.pool, jnp.max), self.pool(geometric_mean, natural)
         even = jnp.clip(typical, natural / EVENED_COMPLIANCE(natural), natural * EVENED_COMPLIANCE(natural))
         across = (by_slack > _ACROSS * top(by_slack)) & (by_dual > _ACROSS * top(by_dual))
         bent = jnp.where(across, jnp.minimum(natural, by_dual / by_slack), natural)
