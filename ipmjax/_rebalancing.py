@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ipmjax._backend import precision
@@ -23,6 +24,7 @@ from ipmjax._methods.predictor_corrector import PredictorCorrector
 from ipmjax._problems.balanced import BalancedProblem
 from ipmjax._problems.linear_solver import batched_for
 from ipmjax._problems.problem import Problem
+from ipmjax._problems.sparse import variables_of_rows
 from ipmjax._rows import Rows
 from ipmjax._solution import Status
 
@@ -66,10 +68,25 @@ class _Rounds(NamedTuple):
 def balanced_form(problem: Problem, written: Rows, method: Method, like: Array) -> BalancedProblem | None:
     """With factors of 1, if there is anything to balance. Twin rows would slow each step of a nonlinear method."""
     norms = [isinstance(block, SecondOrder) for block in written.cones]
-    separates = any(norms) and isinstance(method, PredictorCorrector)
+    separates = any(norms) and isinstance(method, PredictorCorrector) and _may_have_twins(problem, like)
     if all(norms) and not separates:
         return None
     return BalancedProblem.like(problem, jnp.ones(problem.rows.eq.start, like.dtype), separates)
+
+
+def _may_have_twins(problem: Problem, like: Array) -> bool:
+    """Whether a second-order cone's head shares a variable with its tail, or is constant as a row of its tail is."""
+    reads, first = variables_of_rows(problem, like), 0
+    if reads is None:
+        return True
+    for block in problem.rows.cones:
+        if isinstance(block, SecondOrder):
+            rows = first + np.arange(block.size).reshape(block.count, block.width)
+            heads, tails = reads[np.repeat(rows[:, 0], block.width - 1)], reads[rows[:, 1:].ravel()]
+            if heads.multiply(tails).nnz or not np.diff((heads + tails).indptr).all():
+                return True
+        first += block.size
+    return False
 
 
 def run_balanced(

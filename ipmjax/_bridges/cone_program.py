@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
 
 from ipmjax._backend.indexing import take
@@ -19,7 +18,6 @@ from ipmjax._inputs.options import Options
 from ipmjax._inputs.sparse import Triplets
 from ipmjax._methods.predictor_corrector import PredictorCorrector
 from ipmjax._problems.quadratic import QuadraticProblem
-from ipmjax._problems.sparse import shared_by_cones
 from ipmjax._rows import Rows
 from ipmjax._solution import Duals, Solution
 from ipmjax._solve import solve
@@ -77,14 +75,10 @@ def solve_cone_program(
     """The precision is that of q."""
     rows, order = sizes.arrange(len(q))
     places, split = np.argsort(order)[M.rows], rows.ineq.start
-    stored = scipy.sparse.csr_array((np.ones(len(places), bool), (places, M.columns)), M.shape)
-    padding = shared_by_cones(stored, rows, np.inf)
-    places, columns = np.r_[places, padding.rows], np.r_[M.columns, padding.columns]
-    entries = (np if isinstance(M.values, np.ndarray) else jnp).pad(-M.values, (0, len(padding)))
 
     def part(first: int, end: int) -> tuple[Any, Array]:
         # Rows before `first` are moved past the end, where they are dropped.
-        matrix = Triplets((end - first, len(q)), np.where(places < first, end, places - first), columns, entries)
+        matrix = Triplets((end - first, len(q)), np.where(places < first, end, places - first), M.columns, -M.values)
         return matrix.cleaned(q.dtype), take(cast(v, q.dtype), order[first:end])
 
     exponents = cast(np.array(sizes.power), q.dtype) if sizes.power else None

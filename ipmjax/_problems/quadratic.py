@@ -18,6 +18,8 @@ from ipmjax._kkt.matrices import ConstraintMatrix, Hessian
 from ipmjax._kkt.sparse.matrix import Sparse, plan_for
 from ipmjax._kkt.sparse.pattern import Pattern, Patterns, TooDense
 from ipmjax._problems.problem import Problem
+from ipmjax._problems.sparse import shared_by_cones
+from ipmjax._rows import Rows
 
 
 class QuadraticProblem(Problem):
@@ -63,10 +65,12 @@ class SparseQuadraticProblem(QuadraticProblem):
     @property
     def patterns(self) -> Patterns:
         hessian = _symmetrised(self.P and self.P.pattern, self.rows.variables)[0]
-        return Patterns(hessian, _stacked(self.A.pattern, self.G.pattern))
+        return Patterns(hessian, _stacked(self.A.pattern, self.G.pattern, self.rows)[0])
 
     def jacobian(self, x: Array) -> Sparse:
-        return Sparse(-jnp.concatenate([self.A.entries, self.G.entries]), self.patterns.jacobian)
+        pattern, places = _stacked(self.A.pattern, self.G.pattern, self.rows)
+        entries = -jnp.concatenate([self.A.entries, self.G.entries])
+        return Sparse(entries if len(entries) == len(pattern) else sum_at(len(pattern), places, entries), pattern)
 
     def hessian(self, x: Array, objective_weight: Array, dual: Array | None) -> Sparse:
         pattern, places = _symmetrised(self.P and self.P.pattern, len(x))
@@ -105,6 +109,10 @@ def _symmetrised(pattern: Pattern | None, size: int) -> tuple[Pattern, np.ndarra
 
 
 @functools.lru_cache(maxsize=32)
-def _stacked(top: Pattern, bottom: Pattern) -> Pattern:
+def _stacked(top: Pattern, bottom: Pattern, rows: Rows) -> tuple[Pattern, np.ndarray]:
+    """With the zeros that the cones need, and the place in it of each entry."""
     shape = top.shape[0] + bottom.shape[0], top.shape[1]
-    return Pattern(shape, np.r_[top.rows, top.shape[0] + bottom.rows], np.r_[top.columns, bottom.columns])
+    given = Pattern(shape, np.r_[top.rows, top.shape[0] + bottom.rows], np.r_[top.columns, bottom.columns])
+    shared = shared_by_cones(given.matrix, rows, np.inf)
+    pattern, places = Pattern.covering(shape, np.r_[given.rows, shared.rows], np.r_[given.columns, shared.columns])
+    return pattern, places[: len(given)]

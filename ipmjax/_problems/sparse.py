@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,6 +22,8 @@ from ipmjax._kkt.sparse.matrix import Sparse, plan_for
 from ipmjax._kkt.sparse.pattern import Pattern, Patterns, TooDense, symmetric_closure
 from ipmjax._problems.problem import Derived, Problem
 from ipmjax._rows import Rows
+
+_MOST_READ = 1e6  # entries, where a pattern only saves a little time
 
 
 class SparseProblem(Derived):
@@ -64,17 +66,15 @@ def _findings(key: Hashable) -> list[_Finding]:
 
 
 def _patterns(problem: Problem, like: Array, most_entries: float) -> Patterns:
-    leaves, structure = jax.tree.flatten(
-        eqx.tree_at(lambda p: (p.lower, p.upper), problem, (None, None), is_leaf=_is_none)
-    )
-    values = list(map(_read, leaves))
+    reader = _Reader(problem, like, most_entries)
+    structure, values = reader.structure, reader.values
     floats = [value for value in values if value.is_known and is_inexact(value.aval)]
     numbers = lambda: tuple(_digest(value.compute()) for value in floats if value.compute)
     outline = lambda v: (v.aval, v.is_known, _digest(v.array if v.is_known and not is_inexact(v.aval) else v.nonzero))
     known = _findings((structure, tuple(map(outline, values)), jax.typeof(like), most_entries))
     if not known or known[0].numbers not in (None, known[0].numbers and numbers()):
         try:
-            outcome: Patterns | TooDense = _read_patterns(problem.rows, structure, values, like, most_entries)
+            outcome: Patterns | TooDense = reader.patterns()
         except TooDense as error:
             outcome = error.with_traceback(None)
         known[:] = [_Finding(outcome, numbers() if any(value.was_read for value in floats) else None)]
@@ -97,23 +97,41 @@ def _digest(array: np.ndarray | None) -> Hashable:
     return None if array is None else hashlib.blake2b(array.tobytes()).digest()
 
 
-@solver_settings()
-def _read_patterns(rows: Rows, structure: Any, values: list[Value], like: Array, most_entries: float) -> Patterns:
-    def of_rows(problem: Problem, x: Array, weights: Array) -> Array:
-        return problem.evaluate(x)[1]
+class _Reader:
+    """Reads a problem's patterns, or raises `TooDense`."""
 
-    def of_lagrangian(problem: Problem, x: Array, weights: Array) -> Array:
-        return jax.grad(functools.partial(problem.lagrangian, weights[0], weights[1:]))(x)
+    def __init__(self, problem: Problem, like: Array, most_entries: float) -> None:
+        unbounded = eqx.tree_at(lambda p: (p.lower, p.upper), problem, (None, None), is_leaf=_is_none)
+        leaves, self.structure = jax.tree.flatten(unbounded)
+        self.values = list(map(_read, leaves))
+        self.rows, self.x, self.most_entries = problem.rows, jax.typeof(like), most_entries
 
-    def pattern(function: Any) -> Any:
+    def patterns(self) -> Patterns:
+        def gradient(problem: Problem, x: Array, weights: Array) -> Array:
+            return jax.grad(functools.partial(problem.lagrangian, weights[0], weights[1:]))(x)
+
+        hessian = symmetric_closure(self._dependence(gradient))
+        return Patterns(hessian, shared_by_cones(self.jacobian(), self.rows, self.most_entries))
+
+    def jacobian(self) -> Any:
+        return self._dependence(lambda problem, x, weights: problem.evaluate(x)[1])
+
+    @solver_settings()
+    def _dependence(self, function: Callable[[Problem, Array, Array], Array]) -> Any:
         def derivative(direction: Array, x: Array, weights: Array, *leaves: Any) -> Array:
-            return directional(lambda x: function(structure.unflatten(leaves), x, weights), x, direction)
+            return directional(lambda x: function(jax.tree.unflatten(self.structure, leaves), x, weights), x, direction)
 
-        others = [Value(x), Value(x.update(shape=(1 + rows.general,))), *values]
-        return dependence(jax.make_jaxpr(derivative)(x, *(value.aval for value in others)), others, most_entries)
+        others = [Value(self.x), Value(self.x.update(shape=(1 + self.rows.general,))), *self.values]
+        program = jax.make_jaxpr(derivative)(self.x, *(value.aval for value in others))
+        return dependence(program, others, self.most_entries)
 
-    x = jax.typeof(like)
-    return Patterns(symmetric_closure(pattern(of_lagrangian)), shared_by_cones(pattern(of_rows), rows, most_entries))
+
+def variables_of_rows(problem: Problem, like: Array) -> Any:
+    """A SciPy matrix that flags the variables which each row may read, or `None` if that is too dense to tell."""
+    try:
+        return _Reader(problem, like, _MOST_READ).jacobian()
+    except TooDense:
+        return None
 
 
 def shared_by_cones(jacobian: Any, rows: Rows, most_entries: float) -> Pattern:
