@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from ipmjax import PredictorCorrector, Status, minimize
+from ipmjax import PredictorCorrector, Status, _solve, minimize
 from ipmjax._cones.exponential import Exponential
 from ipmjax._cones.nonnegative import Nonnegative
 from ipmjax._cones.power import Power
 from ipmjax._cones.product import Cones
 from ipmjax._cones.second_order import SecondOrder
 from ipmjax._cones.semidefinite import Semidefinite
+from ipmjax._rebalancing import balanced_form
 from ipmjax.cvxpy import CvxpyLayer
 from tests.helpers import close, squared
 
@@ -44,6 +45,22 @@ def test_balancing_keeps_the_cone_and_its_central_path(block, draw):
 
 def test_a_plain_norm_is_left_as_it_is():
     close(SecondOrder(1, 3).balancing(jnp.array([1.0, 2, 3]), jnp.array([1e6, 1e6 - 1, 1])), 1)
+
+
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        (lambda v: v, False),
+        (lambda v: jnp.append(1.0, jnp.ones((4, 3)) @ v), False),
+        (lambda v: jnp.array([v[0] + 1, v[1], v[0] - 1]), True),
+        (lambda v: jnp.array([3, v[1], 2]), True),
+    ],
+)
+def test_only_a_cone_that_may_have_twin_rows_is_rescaled(rows, expected, monkeypatch):
+    found = []
+    monkeypatch.setattr(_solve, "balanced_form", lambda *given: found.append(balanced_form(*given)))
+    jax.eval_shape(lambda: minimize(lambda v: v @ v + 17 * v[0], jnp.ones(3), soc=rows, method=PredictorCorrector()))
+    assert (found[0] is not None) == expected
 
 
 def sizes(dtype):
