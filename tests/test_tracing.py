@@ -11,6 +11,7 @@ import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from jax import lax
 
 from ipmjax import minimize
@@ -143,6 +144,10 @@ def printing(x):
     return x.sum()
 
 
+def looped(step, x):
+    return lax.scan(lambda carry, u: (step(*carry, u), None), tuple(jnp.ones(3)), jnp.tile(x, 3))[0][0]
+
+
 @pytest.mark.parametrize(
     ("function", "degree"),
     [
@@ -153,6 +158,21 @@ def printing(x):
         (lambda x: x[0] ** -2 + x[1] ** 2, math.inf),
         (lambda x: x[0] ** 1.5, math.inf),
         (lambda x: 0.0 * jnp.ones(()), 0),
+        (lambda x: jnp.diag(jnp.outer(x, x)).sum(), 2),
+        (lambda x: lax.cond(jnp.ones(()) > 0, jnp.sum, jnp.prod, x), 3),
+        (lambda x: lax.cond(x[0] > 0, jnp.sum, lambda x: -x.sum(), x), math.inf),
+        (lambda x: jax.checkpoint(lambda x: x @ x)(x), 2),
+        (lambda x: jnp.fft.fft(x + 1j * x[::-1]).conj().imag[1], 1),
+        (lambda x: jnp.linalg.solve(jnp.eye(3) + 1, x)[0], 1),
+        (lambda x: jnp.linalg.solve(jnp.diag(x), jnp.ones(3))[0], math.inf),
+        (lambda x: jax.scipy.sparse.linalg.cg(jnp.eye(3) + 1, x, maxiter=1)[0][0], math.inf),
+        (lambda x: x.at[0].multiply(2.0)[0], 1),
+        (lambda x: x.at[jnp.zeros(3, int)].multiply(x)[0], math.inf),
+        (lambda x: looped(lambda a, b, c, u: (b, c + a, u), x), 1),
+        (lambda x: looped(lambda a, b, c, u: (a + b**2, c * u, u), x), 4),
+        (lambda x: looped(lambda a, b, c, u: (b, c, a * u), x), math.inf),
+        (lambda x: looped(lambda a, b, c, u: (b, c, jnp.sin(u)), x), math.inf),
+        (lambda x: looped(lambda a, b, c, u: (a + through_a_reference(x), b, c), x), math.inf),
         (printing, 1),
         (lambda x: jnp.sin(x[0]), math.inf),
         (lambda x: lax.stop_gradient(x[0]), math.inf),
@@ -164,6 +184,17 @@ def printing(x):
 )
 def test_the_proof_of_degree(function, degree):
     assert trace(function, None, jnp.ones(3)).degree == degree
+
+
+def test_a_linear_program_over_an_unstable_rollout_takes_the_convex_method():
+    A, B = np.array([[1.1, 0.1], [0, 1.1]]), np.array([0.005, 0.1])
+    rollout = lambda u: lax.scan(lambda state, u: (A @ state + B * u,) * 2, jnp.array([1.0, -0.5]), u)[1]
+    with jax.enable_x64(False):
+        sol = minimize(lambda u: -rollout(u)[-1, 0], jnp.zeros(60), ineq=lambda u: 4 - rollout(u)[:, 1], bounds=(-9, 9))
+    free, gains = rollout(jnp.zeros(60)), jax.jacfwd(rollout)(jnp.zeros(60))
+    best = scipy.optimize.linprog(-gains[-1, 0], gains[:, 1], 4 - free[:, 1], bounds=(-9, 9)).fun - free[-1, 0]
+    assert sol.success and sol.certificate is not None
+    close(sol.objective / best, 1, 1e-4)
 
 
 def test_which_functions_may_level_off():

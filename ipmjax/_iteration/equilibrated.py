@@ -32,7 +32,7 @@ def require_quadratic(problem: Problem, name: str) -> None:
         culprit = "f is not provably quadratic" if problem.degrees[0] > 2 else "a constraint is not provably affine"
         raise ValueError(
             f"method={name}() needs a quadratic f and affine constraints (a matrix times x, plus a constant), but "
-            f"{culprit}. Write it with sums, products and indexing alone (no norm, abs or where on x), or use "
+            f"{culprit}. Keep norm, abs, where, while_loop and custom derivative rules away from x, or use "
             "method=PrimalDual()"
         )
 
