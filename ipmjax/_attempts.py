@@ -1,7 +1,7 @@
 """Solves a problem with kinks, by as many of these attempts as it needs.
 
 1. If the lifted problem is a convex QP or cone program, by `PredictorCorrector`.
-2. The lifted problem, by the general method.
+2. Unless that settles it, the lifted problem by the general method.
 3. If that fails, the problem as it was written, which serves when no kink is in the way.
 4. From either side of a solution that lies on a kink that is not lifted, since one side may lead further down.
 """
@@ -92,7 +92,8 @@ def _in_turn(
 
         usable = keeps_derivatives(found.status)
         lower = probing & _is_lower(found, best, request)
-        taken = lower | (last.next == int(_Next.LIFTED)) | (usable & ~probing)
+        nothing_to_keep = (last.next == int(_Next.LIFTED)) & (best.status != int(Status.INACCURATE))
+        taken = lower | nothing_to_keep | (usable & ~probing)
         after_success = jnp.where(_on_a_kink(found, kinks, enabled, request), int(_Next.ONE_SIDE), int(_Next.DONE))
         after_failure = jnp.where((last.next == int(_Next.LIFTED)) & lifts, int(_Next.AS_WRITTEN), int(_Next.DONE))
         upcoming = jnp.where(probing & ~lower, last.next + 1, jnp.where(usable, after_success, after_failure))
@@ -106,7 +107,7 @@ def _in_turn(
         convex, quickly = hoist(kinks.convex), settings._replace(method=PredictorCorrector())
         first = run(quickly, balanced(convex), request._replace(wanted=kinks.is_convex & wanted))
         first = _checked(first, convex, kinks, request)
-        undecided = [Status.STALLED, Status.NONFINITE, *[Status.NOT_CONVEX] * (not only_convex)]
+        undecided = [Status.INACCURATE, Status.STALLED, Status.NONFINITE, *[Status.NOT_CONVEX] * (not only_convex)]
         settled = kinks.is_convex & jnp.all(first.status != np.array(undecided, np.int32))
     upcoming = jnp.where(settled | jnp.logical_not(wanted), int(_Next.DONE), int(_Next.LIFTED)).astype(jnp.int32)
     initial = Attempts(first, jnp.array(True), upcoming, jnp.int32(0))

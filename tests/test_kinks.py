@@ -9,10 +9,11 @@ import pytest
 from jax.numpy.linalg import norm
 
 import ipmjax
-from ipmjax import minimize
+from ipmjax import PredictorCorrector, Status, _attempts, minimize
 from ipmjax._analysis.kinks.graph import Graph
 from ipmjax._analysis.kinks.lifted import evaluate
 from ipmjax._frontends.minimize import state_problem
+from ipmjax._iteration import driver
 from ipmjax._problems.extras import Extras
 from ipmjax._problems.lifted import Limits, lift
 from tests.helpers import close, differences, lifted, squared, with_jacobian
@@ -380,3 +381,19 @@ def test_a_divisor_that_turns_out_negative_gives_no_false_claim(tol):
     sol = jax.jit(jax.vmap(solve))(jnp.array([0.0, 1]))
     assert sol.success.all()
     close(sol.x, [[-1, -1], [-1.1, -1.1]], tol)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("general", "expected"), [(None, Status.SUCCESS), (Status.STALLED, Status.INACCURATE)])
+def test_an_inaccurate_convex_attempt_is_kept_only_if_the_general_method_fails(general, expected, monkeypatch):
+    def run(settings, problem, request):
+        outcome = driver.run(settings, problem, request)
+        status = Status.INACCURATE if isinstance(settings.method, PredictorCorrector) else general
+        return outcome if status is None else outcome._replace(status=jnp.int32(status))
+
+    monkeypatch.setattr(_attempts, "run", run)
+    jax.clear_caches()
+    sol = minimize(lambda x: squared(x - jnp.arange(11)) + 2 * jnp.abs(x).sum(), jnp.zeros(11))
+    jax.clear_caches()
+    assert sol.status == expected
+    close(sol.x, np.maximum(np.arange(11) - 1, 0), 1e-3)
