@@ -97,6 +97,16 @@ def test_every_method_in_a_float32_batch(name):
     close(sol.x[:3] - np.array([0.3116, 0.9502]), 0, 2e-4)
 
 
+@pytest.mark.slow
+def test_the_barrier_method_ends_beside_many_bounds_in_float32():
+    with jax.enable_x64(False):
+        points = np.random.default_rng(0).normal(size=(16, 50)).astype(np.float32)
+        solve = lambda p: minimize(lambda x: squared(x - p), jnp.zeros(50), bounds=(-0.2, 0.2), method=Barrier())
+        sol = jax.vmap(solve)(points)
+    assert sol.success.all()
+    close(sol.x, points.clip(-0.2, 0.2), 3e-3)
+
+
 @pytest.mark.parametrize("method", [None, PathFollowing(initial_mu=1e-3)])
 def test_both_local_minima(method):
     f = lambda x: -2 * (x[0] - 0.25) ** 2 + 2 * (x[1] - 0.5) ** 2

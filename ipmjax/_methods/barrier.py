@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ipmjax._backend.linalg import largest
+from ipmjax._backend.precision import rounding
 from ipmjax._iteration.feasible import FeasibleRun
 from ipmjax._iteration.method import Method, Request, check_choice, check_setting
 from ipmjax._iteration.newton import State
@@ -69,7 +70,9 @@ class _Run(FeasibleRun):
         errors = self.errors(state, after, newton)
 
         gap, pairs = after.slack @ after.dual, jnp.maximum(1, cones.degree(mu))
-        gap_error = jnp.where(self.scaled.target_mu > 0, 0, gap / (10 * errors.least_mu))
+        # Every pair is mu, which cannot fall below the rounding error of any one.
+        noise = rounding(mu) * largest(cones.keep(after.dual) * model.jacobian.magnitudes().apply(jnp.abs(model.x)))
+        gap_error = jnp.where(self.scaled.target_mu > 0, 0, gap / (10 * errors.least_mu + pairs * noise))
         centred = (largest(cones.keep(newton.step.dual) / cones.keep(pull, 1)) <= 0.3) & (length > 0.5)
         solved = centred & (errors.excess <= jnp.maximum(gap / pairs, mu))
         lowered = jnp.maximum(self.method.shrink**self.power * mu, self.scaled.target_mu)
