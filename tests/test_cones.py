@@ -41,6 +41,35 @@ def test_projection_onto_a_second_order_cone(method, dtype, tol):
     close(jacobian, jax.vmap(jax.jacfwd(onto_second_order))(points), tol)
 
 
+@pytest.mark.parametrize("method", [PredictorCorrector(), pytest.param(PrimalDual(), marks=pytest.mark.slow)])
+def test_beside_a_change_of_face_the_derivative_is_that_of_the_nearer_side(method, tol):
+    """x[3] is beside its bound, and x[:3] is beside the cone's boundary or its tip."""
+    near = (1e-3 if tol > 1e-4 else 3e-5) * np.array([-1, -0.3, 0.3, 1])
+    points = np.array([[head + a, 0.6, 0.8, b, 1] for head in (1, -1) for a in near for b in near])
+    rows = dict(soc=lambda x: x[:3], ineq=lambda x: x[3], method=method)
+    solve = lambda p: minimize(lambda x: squared(x - p), jnp.zeros(5), **rows)
+    jacobian, sol = jax.jit(jax.vmap(with_jacobian(solve, jax.jacrev)))(points)
+    projection = lambda p: jnp.r_[onto_second_order(p[:3]), jnp.maximum(p[3], 0), p[4]]
+    assert sol.success.all()
+    close(jacobian, jax.vmap(jax.jacfwd(projection))(points), 10 * near[-1])
+
+
+@pytest.mark.slow
+def test_float32_hypergradients_of_a_group_lasso_agree_with_float64():
+    rng = np.random.default_rng(0)
+    A, targets = rng.normal(size=(40, 24)).astype(np.float32), rng.normal(size=(200, 40)).astype(np.float32)
+
+    def loss(b, tol):
+        f = lambda x: squared(A @ x - b) / 2 + 7 * jnp.linalg.norm(x.reshape(8, 3), axis=1).sum()
+        return minimize(f, jnp.zeros(24), tol=tol).x @ np.cos(np.arange(24))
+
+    slopes = jax.jit(jax.vmap(jax.grad(loss), (0, None)))
+    expected = np.array(slopes(targets.astype(float), 1e-12))
+    with jax.enable_x64(False):
+        errors = abs(np.array(slopes(targets, None)) - expected).max(axis=1) / np.median(abs(expected).max(axis=1))
+    assert np.mean(errors < 1e-2) >= 0.98
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [PrimalDual(), PredictorCorrector()])
 def test_float32_does_not_round_onto_a_cone_beside_many_bounds(method):

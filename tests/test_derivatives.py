@@ -241,6 +241,14 @@ def test_a_kink_gives_a_slope_between_the_one_sided_ones():
     assert 0 <= slope <= 1
 
 
+@pytest.mark.parametrize("rows", [dict(ineq=lambda x: x), dict(soc=lambda x: x)], ids=["ineq", "soc"])
+def test_a_small_entry_of_a_free_minimum_keeps_its_derivative(rows, tol):
+    small = np.logspace(-4, -2, 9) ** (1 if tol > 1e-4 else 2.2)
+    points = np.c_[np.full(9, 2), small, np.ones(9)]
+    solve = lambda p: minimize(lambda x: squared(x - p), jnp.zeros(3), **rows).x
+    close(jax.jit(jax.vmap(jax.jacrev(solve)))(points), np.tile(np.eye(3), (9, 1, 1)), 10 * tol)
+
+
 def test_one_bad_member_disturbs_nothing():
     def solve(weight, target, limit):
         return minimize(lambda x: squared(x - weight * target), jnp.zeros(2), ineq=lambda x: limit - x @ x)

@@ -136,8 +136,11 @@ class Block(abc.ABC):
         return jnp.ones_like(separated)
 
     @abc.abstractmethod
-    def settle(self, slack: Array, dual: Array, exact: Array, /) -> tuple[Array, Array]:
-        """A solution's pair, in one unit, as the derivative takes it. If `exact`, what is clearly 0 may become 0."""
+    def settle(self, slack: Array, dual: Array, exact: Array, dual_step: Array | None, /) -> tuple[Array, Array]:
+        """A solution's pair, in one unit, as the derivative takes it. If `exact`, what is clearly 0 may become 0.
+
+        `dual_step` is Newton's, towards mu = 0. It decides the pairs that their sizes leave in doubt.
+        """
 
     @abc.abstractmethod
     def complementarity(self, slack: Array, dual: Array, mu: Array | None, /) -> Array:

@@ -139,7 +139,7 @@ class Nonsymmetric(Block):
         frame, stiffness = principal_axes(jnp.stack([z / (3**0.5 * mu), *map(root.times, others)]) * jnp.sqrt(mu))
         return _Scaling(self, slack, dual, shadow, root, frame, 1 / stiffness)
 
-    def settle(self, slack: Array, dual: Array, exact: Array) -> tuple[Array, Array]:
+    def settle(self, slack: Array, dual: Array, exact: Array, dual_step: Array | None) -> tuple[Array, Array]:
         """Faces need no cases: the derivative is that of the central path at the solution's own small mu."""
         return slack, dual
 

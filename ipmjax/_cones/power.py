@@ -66,7 +66,7 @@ class Power(Nonsymmetric):
         ends = jnp.stack([1 + a + a / q, 2 - a + (1 - a) / q]) / dual[:2]
         return jnp.concatenate([ends, (-jnp.sign(dual[2]) * self._mean(ends) / jnp.sqrt(1 + 2 * q))[None]])
 
-    def settle(self, slack: Array, dual: Array, exact: Array) -> tuple[Array, Array]:
+    def settle(self, slack: Array, dual: Array, exact: Array, dual_step: Array | None) -> tuple[Array, Array]:
         """On an edge, where w = 0, the barrier's terms x and y would take a share of the curved terms' multiplier.
 
         So s'z is set to that of the central path on which the curved terms have it all.

@@ -143,8 +143,10 @@ class Cones(NamedTuple):
     def balancing(self, marks: Array, point: Array) -> Array:
         return self._in_curved("balancing", marks, self.separated(marks, point[: len(marks)]))
 
-    def settle(self, slack: Array, dual: Array, exact: Array) -> tuple[Array, Array]:
-        slacks, duals = zip(*self._each("settle", (slack, dual), exact), strict=True)
+    def settle(self, slack: Array, dual: Array, exact: Array, dual_step: Array | None) -> tuple[Array, Array]:
+        steps = [None] * len(self.blocks) if dual_step is None else _cut(dual_step, (b.size for b in self.blocks))
+        parts = zip(self.blocks, _pieces(self.blocks, slack, dual), steps, strict=True)
+        slacks, duals = zip(*(block.settle(s, z, exact, step) for block, (s, z), step in parts), strict=True)
         return jnp.concatenate(slacks), jnp.concatenate(duals)
 
     def complementarity(self, slack: Array, dual: Array, mu: Array | None) -> Array:

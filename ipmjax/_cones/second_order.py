@@ -178,9 +178,9 @@ class SecondOrder(Symmetric):
         point = (unit_slack + _mirror(unit_dual)) / jnp.sqrt(2 + 2 * jnp.maximum(1, _dot(unit_slack, unit_dual)))
         return SecondOrderScaling(slack, dual, point, jnp.sqrt(slack_root / dual_root), SecondOrderFrame.of(point))
 
-    def settle(self, slack: Array, dual: Array, exact: Array) -> tuple[Array, Array]:
+    def settle(self, slack: Array, dual: Array, exact: Array, dual_step: Array | None) -> tuple[Array, Array]:
         """At the tip any multiplier inside the cone gives the same derivative, and its axis rounds least."""
-        slack, dual = super().settle(slack, dual, exact)
+        slack, dual = super().settle(slack, dual, exact, dual_step)
         return slack, jnp.where(self.pool(jnp.max, slack) == 0, self.identity(dual) * dual, dual)
 
     def compliance(self, natural: Array, by_slack: Array, by_dual: Array) -> Array:

@@ -12,7 +12,9 @@ from ipmjax._backend.linalg import positive_or
 from ipmjax._backend.precision import huge
 from ipmjax._cones.interface import Block, Linearised
 
-_DECISIVE_RATIO = 10
+_DECISIVE_RATIO = 10  # between a slack and its multiplier, where nothing else tells which is 0
+_CERTAIN_RATIO = 1e3  # beyond it, the smaller one's step may be rounding error
+_TIE = 0.02  # the residuals of a float32 solution can tip a pair by this much
 
 
 class Symmetric(Block):
@@ -32,10 +34,16 @@ class Symmetric(Block):
         slacks, duals = jnp.where(eigenvalues > 0, larger, smaller), jnp.where(eigenvalues > 0, smaller, larger)
         return frame.assemble(slacks), frame.assemble(duals)
 
-    def settle(self, slack: Array, dual: Array, exact: Array) -> tuple[Array, Array]:
+    def settle(self, slack: Array, dual: Array, exact: Array, dual_step: Array | None) -> tuple[Array, Array]:
         frame = self.decompose(slack - dual)[1]
         slacks, duals = frame.eigenvalues(slack), frame.eigenvalues(dual)
-        active, inactive = exact & (_DECISIVE_RATIO * slacks < duals), exact & (_DECISIVE_RATIO * duals <= slacks)
+        ratio = _DECISIVE_RATIO if dual_step is None else _CERTAIN_RATIO
+        active, inactive = ratio * slacks < duals, ratio * duals <= slacks
+        if dual_step is not None:
+            # The shares that the two lose add up to 1. The one that loses more tends to 0 (Tapia's indicator).
+            lead = jnp.where(active | inactive, 0, 1 + 2 * frame.eigenvalues(dual_step) / duals)
+            active, inactive = active | (lead > _TIE), inactive | (lead < -_TIE)
+        active, inactive = exact & active, exact & inactive
         slacks = jnp.where(active, 0, jnp.maximum(slacks, 1 / huge(slack)))
         return frame.assemble(slacks), frame.assemble(jnp.where(inactive, 0, duals))
 

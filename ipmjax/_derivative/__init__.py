@@ -16,8 +16,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ipmjax._backend.control import gate, solver_settings
-from ipmjax._derivative.anchor import Anchor, anchor_at
+from ipmjax._derivative.anchor import Anchor
 from ipmjax._derivative.linearised import solve_linearised
+from ipmjax._derivative.settling import anchor_at
 from ipmjax._iteration.accuracy import Scales
 from ipmjax._kkt.system import Step
 from ipmjax._problems.linear_solver import batched_for
@@ -144,7 +145,7 @@ def _shielded(problem: Problem, mu: Array | None, constants: _Constants) -> Step
 def _conditions(problem: Problem, mu: Array | None, anchor: Anchor, solution: Step) -> Step:
     (x, dual), factors = solution, anchor.factors
     stationarity, values = problem.lagrangian_gradient(x, dual), problem.values(x)[1]
-    cones = problem.activity_of(anchor.on, anchor.on).cones
+    cones = problem.cones_of(anchor.on)
     # Values come from the anchor and derivatives from the functions.
     slack = anchor.clean_slack + factors.rows * _moved(jnp.where(anchor.on, values, 0))
     dual, mu = anchor.clean_dual + factors.scale_dual(_moved(dual)), None if mu is None else factors.objective * mu

@@ -26,8 +26,7 @@ class BalancedProblem(Derived):
 
     @property
     def cones(self) -> Cones:
-        everywhere = jnp.ones(self.rows.size, bool)
-        return self.activity_of(everywhere, everywhere).cones
+        return self.cones_of(jnp.ones(self.rows.size, bool))
 
     def marks(self, like: Array) -> Array:
         """Equal for twin rows, whose coefficients differ only in sign."""

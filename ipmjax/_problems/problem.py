@@ -161,8 +161,11 @@ class Problem(eqx.Module):
         return self.activity_of(on, free)
 
     def activity_of(self, on: Array, free: Array) -> Activity:
+        return Activity(on, free, self.cones_of(on))
+
+    def cones_of(self, on: Array) -> Cones:
         blocks = [block.with_exponents(self.exponents) for block in self.rows.blocks]
-        return Activity(on, free, Cones(blocks, on & ~self.rows.mask(self.rows.eq)))
+        return Cones(blocks, on & ~self.rows.mask(self.rows.eq))
 
 
 class Derived(Problem):
