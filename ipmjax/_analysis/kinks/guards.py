@@ -7,7 +7,6 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ipmjax._analysis.kinks.choices import COMPARISONS, margin_of
@@ -59,7 +58,7 @@ def unguarded(values: Values, line: Line) -> Spelling | None:
     squares = _GuardedSquares(values, guard)
     maker = values.makers.get(inside := squares.plain(root.inputs[0]))
     for kept, other in (maker.inputs, maker.inputs[::-1]) if maker and maker.name == "max" else ():
-        if (least := _number(values, other)) is not None and least > 0:
+        if (least := values.uniform(other)) is not None and least > 0:
             inside, floor = kept, least**0.5
     if not (terms := squares.terms(inside)) or squares.traced_weights:
         return None
@@ -83,7 +82,7 @@ def _guard(values: Values, line: Line) -> _Guard | None:
     if line.name != "select_n" or len(line.inputs) != 3 or line.inputs[0] not in values.varying:
         return None
     holds = line.inputs[1] in values.moving  # whether its test does, near 0
-    kept, constant = line.inputs[2 - holds], _number(values, line.inputs[1 + holds])
+    kept, constant = line.inputs[2 - holds], values.uniform(line.inputs[1 + holds])
     test = _before_reshapes(values, line.inputs[0])
     if constant is None or test is None or not (zone := _zone(values, test, holds)):
         return None
@@ -96,10 +95,10 @@ def _zone(values: Values, test: Line, holds: bool) -> tuple[frozenset[int], floa
     test = (of_all and _before_reshapes(values, test.inputs[0])) or test
     if test.name == ("eq" if holds else "ne"):
         measure, limit = sorted(test.inputs, key=values.is_concrete)
-        reach = 0.0 if _number(values, limit) == 0 else None
+        reach = 0.0 if values.uniform(limit) == 0 else None
     elif test.name in COMPARISONS and not of_all:
         measure, limit = margin_of(test)[:: -1 if holds else 1]
-        reach = _number(values, limit)
+        reach = values.uniform(limit)
     else:
         return None
     if reach is None or reach < 0:
@@ -114,9 +113,3 @@ def _zone(values: Values, test: Line, holds: bool) -> tuple[frozenset[int], floa
 def _before_reshapes(values: Values, number: int) -> Line | None:
     line = values.makers.get(number)
     return _before_reshapes(values, line.inputs[0]) if line and line.name in RESHAPES else line
-
-
-def _number(values: Values, number: int) -> float | None:
-    """The value, if it is concrete, real and the same in every entry."""
-    is_uniform = values.always(number, lambda value: np.isrealobj(value) and value == value.flat[0])
-    return float(np.ravel(values.fixed(number))[0]) if is_uniform else None

@@ -101,6 +101,12 @@ class Values:
         """Whether a value is concrete and all its entries pass."""
         return self.is_concrete(number) and bool(np.all(test(np.asarray(self.fixed(number)))))
 
+    def uniform(self, number: int) -> float | None:
+        """The value, if it is concrete, real and the same in every entry."""
+        if self.always(number, lambda value: value.size and np.isrealobj(value) and value == value.flat[0]):
+            return float(np.ravel(self.fixed(number))[0])
+        return None
+
     def is_nonnegative(self, number: int) -> bool:
         return number in self.nonnegative or self.always(number, lambda value: np.isrealobj(value) and value >= 0)
 
@@ -109,8 +115,8 @@ class Values:
         name = line.name
         if name == "square" or (name == "mul" and line.inputs[0] == line.inputs[1]):
             return 2
-        if name == "pow" and self.always(line.inputs[1], lambda value: value.size and value == value.flat[0]):
-            return float(np.ravel(self.fixed(line.inputs[1]))[0])
+        if name == "pow":
+            return self.uniform(line.inputs[1])
         return line.equation.params["y"] if name == "integer_pow" else None
 
     def is_root(self, line: Line) -> bool:
@@ -123,8 +129,8 @@ class Values:
             self.aliases[result] = first
         elif power == 2 and maker and self.is_root(maker) and self.is_nonnegative(maker.inputs[0]):
             self.aliases[result] = maker.inputs[0]
-        elif name == "select_n" and self.always(first, lambda value: value.size and value == value.flat[0]):
-            self.aliases[result] = line.inputs[1 + int(np.ravel(self.fixed(first))[0])]
+        elif name == "select_n" and (case := self.uniform(first)) is not None:
+            self.aliases[result] = line.inputs[1 + int(case)]
         elif name == "add":
             for kept, other in (line.inputs, line.inputs[::-1]):
                 if kept in self.nonnegative and self.always(other, lambda value: value == 0):
