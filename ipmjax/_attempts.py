@@ -48,16 +48,20 @@ class _Next(enum.IntEnum):
     DONE = 4
 
 
-class Attempts(NamedTuple):
+class Solved(NamedTuple):
     outcome: Outcome
     enabled: Array  # whether its kinks were lifted
+
+
+class _Attempts(NamedTuple):
+    best: Solved
     next: Array
     descents: Array
 
 
 def attempt(
     settings: Settings, problem: Problem, kinks: Kinks, factors: Array | None, request: Request, only_convex: bool
-) -> Attempts:
+) -> Solved:
     """`factors` balance the cones. With `only_convex`, an objective that is not convex ends the solve."""
     in_turn = lambda data, request: _in_turn(settings, data[0], data[1], data[2], request, only_convex)
     # The checks between the solves are outside their chunks, and may make several LAPACK calls at once.
@@ -69,7 +73,7 @@ def attempt(
 
 def _in_turn(
     settings: Settings, problem: Problem, kinks: Kinks, factors: Array | None, request: Request, only_convex: bool
-) -> Attempts:
+) -> Solved:
     lifts, wanted = len(kinks.signs) > 0, True if request.wanted is None else request.wanted
     balanced = lambda form: form if factors is None else BalancedProblem.like(form, factors, False)
     request = _completed(request, problem, kinks) if lifts else request
@@ -79,9 +83,9 @@ def _in_turn(
         outcome = run(settings, balanced(form), request)._replace(ray=None)
         return _checked(outcome, form, kinks, request) if lifts else outcome
 
-    def advance(last: Attempts) -> Attempts:
-        best, probing = last.outcome, last.next >= int(_Next.ONE_SIDE)
-        enabled = jnp.where(probing, last.enabled, last.next == int(_Next.LIFTED))
+    def advance(last: _Attempts) -> _Attempts:
+        best, probing = last.best.outcome, last.next >= int(_Next.ONE_SIDE)
+        enabled = jnp.where(probing, last.best.enabled, last.next == int(_Next.LIFTED))
         side = jnp.where(last.next == int(_Next.ONE_SIDE), 1, -1)
         warm = request.warm or WarmStart(best.point.dual, best.mu, jnp.array(False))
         beside = best.point.x + side * _probe(best, request), WarmStart(best.point.dual, best.mu, probing)
@@ -100,7 +104,7 @@ def _in_turn(
         endless = (last.descents >= _MOST_DESCENTS) & lower & (upcoming != int(_Next.DONE))
         found = found._replace(status=jnp.where(endless, int(Status.STALLED), found.status))
         upcoming = jnp.where(endless, int(_Next.DONE), upcoming).astype(jnp.int32)
-        return Attempts(*select(taken, (found, enabled), (best, last.enabled)), upcoming, last.descents + lower)
+        return _Attempts(select(taken, Solved(found, enabled), last.best), upcoming, last.descents + lower)
 
     first, settled = Outcome.blank(settings, problem, request), jnp.array(False)
     if kinks.convex is not None:
@@ -110,8 +114,8 @@ def _in_turn(
         undecided = [Status.INACCURATE, Status.STALLED, Status.NONFINITE, *[Status.NOT_CONVEX] * (not only_convex)]
         settled = kinks.is_convex & jnp.all(first.status != np.array(undecided, np.int32))
     upcoming = jnp.where(settled | jnp.logical_not(wanted), int(_Next.DONE), int(_Next.LIFTED)).astype(jnp.int32)
-    initial = Attempts(first, jnp.array(True), upcoming, jnp.int32(0))
-    return while_loop(lambda last: last.next != int(_Next.DONE), advance, initial)
+    initial = _Attempts(Solved(first, jnp.array(True)), upcoming, jnp.int32(0))
+    return while_loop(lambda last: last.next != int(_Next.DONE), advance, initial).best
 
 
 def _completed(request: Request, problem: Problem, kinks: Kinks) -> Request:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ipmjax._attempts import Solved
 from ipmjax._backend import precision
 from ipmjax._backend.control import select, when, while_loop
 from ipmjax._backend.linalg import finite_or_zero, largest, normalised, positive_or
@@ -49,11 +50,6 @@ class Reading(NamedTuple):
 
     factors: Array  # that would balance its cones
     sizes: Array  # of the variables, or 0
-
-
-class Solved(NamedTuple):
-    outcome: Outcome
-    enabled: Array  # whether its kinks were lifted
 
 
 class _Rounds(NamedTuple):

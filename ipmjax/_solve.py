@@ -13,7 +13,7 @@ from jax import Array
 
 from ipmjax._analysis.mesh_axes import with_automatic_axes
 from ipmjax._analysis.traced import hoist
-from ipmjax._attempts import attempt
+from ipmjax._attempts import Solved, attempt
 from ipmjax._backend.control import all_finite, gate, select, solver_settings
 from ipmjax._backend.sharding import call_on_mesh, vary, varying_axes
 from ipmjax._backend.unstable import is_traced
@@ -36,7 +36,7 @@ from ipmjax._problems.balanced import BalancedProblem
 from ipmjax._problems.functions import FunctionProblem
 from ipmjax._problems.lifted import Kinks, Limits, lift, switched
 from ipmjax._problems.problem import Problem
-from ipmjax._rebalancing import Solved, balanced_form, run_balanced
+from ipmjax._rebalancing import balanced_form, run_balanced
 from ipmjax._solution import Certificate, Remarks, Solution, Status, keeps_derivatives
 
 Smooth = Callable[[], Problem]
@@ -158,7 +158,7 @@ def _run_all(
         if kinks is None:
             return Solved(run(settings, form, request), jnp.array(False))
         factors = form.factors if isinstance(form, BalancedProblem) else None
-        return Solved(*attempt(settings, problem, kinks, factors, request, only_convex)[:2])
+        return attempt(settings, problem, kinks, factors, request, only_convex)
 
     balanced = balanced_form(problem, (kinks.written if kinks else problem).rows, settings.method, request.x)
     if balanced is None:
