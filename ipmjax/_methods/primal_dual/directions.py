@@ -22,6 +22,7 @@ _RESTORATION_DAMPING = 1e-2  # times sqrt(mu). Restoration has no curvature of i
 _ESCAPE_LENGTH = 0.1  # of the first trial step off a saddle, in the variables' sizes
 _VALLEY_CURVATURE = 10  # times the slope. Beside a curved line of minima, the curvature along it is slope / radius
 _LARGEST_CORRECTION = 1.0  # of the step. Beyond that, second order is not to be trusted
+_NEAR_SECANT = 0.3  # in the variables' sizes: where the rows' curvature is measured after a very short step
 
 
 class Newton(Subproblem):
@@ -77,21 +78,27 @@ class Newton(Subproblem):
         )
 
     def with_second_order_correction(self, state: State, direction: Direction, limits: StepLimits) -> Direction:
-        """Curves the step to follow the constraints. Unlike the paper's, it is made before any trial fails."""
+        """Curves the step to follow the constraints. Unlike the paper's, it is made before any trial fails.
+
+        A step that is far too long is curved as well, once it is cut. Straight ones would crawl along the constraints.
+        """
         if not self.rows.general or self.scaled.problem.degrees[1] <= 1:
             return direction
         model, length = state.model, limits.primal
-        values = self.scaled.values(self.advance(state, direction, length)[0])[1]
-        missed = self.elastic * ((values - model.values) / length - model.jacobian.apply(direction.x)) / length
+        span, distance = length, state.length_of(direction.x)
+        if (
+            self.scaled.problem.degrees[1] > 2
+        ):  # its far end then says little of the curvature where the search will end
+            span = jnp.where(state.progress.jammed, jnp.minimum(length, _NEAR_SECANT / distance), length)
+        values = self.scaled.values(self.advance(state, direction, span)[0])[1]
+        missed = self.elastic * ((values - model.values) / span - model.jacobian.apply(direction.x)) / span
         step = self._cancelling(missed)
         slack_step = self._slack_and_dual(step, 0)[0]
-        slight = length * state.length_of(step.primal) < _LARGEST_CORRECTION * state.length_of(direction.x)
+        reach = jnp.minimum(length, _LARGEST_CORRECTION * distance / state.length_of(step.primal))
         # The arc lies between the straight step and the chord, so it is inside the cone if both are.
-        chord = self.scaling.approach(direction.slack + length * slack_step, direction.dual)[0]
-        usable = slight & (length * chord <= limits.fraction)
-        return direction._replace(
-            x_correction=jnp.where(usable, step.primal, 0), slack_correction=jnp.where(usable, slack_step, 0)
-        )
+        chord = self.scaling.approach(direction.slack + reach * slack_step, direction.dual)[0]
+        reach = jnp.where(reach * chord <= limits.fraction, reach, limits.fraction / chord)
+        return direction._replace(x_correction=step.primal, slack_correction=slack_step, reach=reach)
 
     def _right_side(self, state: State, target: Array) -> Step:
         """For ds + W dz = -target."""

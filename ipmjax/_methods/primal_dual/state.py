@@ -23,6 +23,7 @@ from ipmjax._solution import Status
 _RELAXATION = 0.1  # of a row's allowance
 _WIDENING, _MOST_WIDENING = 1e-2, 1e5  # the first is a share of how many times mu exceeds its allowance
 _FEW_EQUALITIES = 128  # what the relaxation excuses in no more than these cannot add up to much
+_DRIFTING = 4  # idle steps
 _FIRST_CEILING = 10  # times the first violation. The line search lets in ten times this, as in equation (21)
 _WORTH_GUARDING = 64  # rows. On fewer, rare work costs less than the loop that would skip it, unless XLA fuses that
 
@@ -129,7 +130,7 @@ class State(NamedTuple):
 
 
 class Direction(NamedTuple):
-    """A step of length t moves x by t (x + t x_correction), and the slacks likewise."""
+    """A step of length t moves x by t (x + t x_correction), and the slacks likewise. Beyond `reach` it is straight."""
 
     x: Array
     slack: Array
@@ -138,6 +139,7 @@ class Direction(NamedTuple):
     resolved: Array | bool = False  # weak directions were found, and the step goes all the way along them
     x_correction: Array | float = 0.0
     slack_correction: Array | float = 0.0
+    reach: Array | float = 0.0
 
 
 class StepLimits(NamedTuple):
@@ -192,13 +194,16 @@ class Subproblem:
     def _may_excuse_equalities(self, state: State, excused: Array) -> Array | bool:
         """Along a chain of equalities, the excused errors share a sign and add up. So they may not cost the objective
         more than a set with no interior needs, which is the inequalities' room times their multipliers.
+
+        An excused error in a curved row tilts a family of equal minima, and x would drift along that for ever.
         """
+        steady = self.scaled.problem.degrees[1] <= 1 or state.setbacks.idle_steps < _DRIFTING
         if self.rows.equalities <= _FEW_EQUALITIES:
-            return True
+            return steady
         rows, values = self.rows, state.model.values
         cost = state.dual @ jnp.where(rows.mask(rows.eq) & (jnp.abs(values) <= excused), values, 0)
         needed = state.dual @ (state.slack + rows.mask(rows.ineq) * excused)
-        return jnp.abs(cost) <= 2 * needed + self.request.tol * state.allowance.scales.objective
+        return steady & (jnp.abs(cost) <= 2 * needed + self.request.tol * state.allowance.scales.objective)
 
     def violation(self, state: State) -> Array:
         """The residual, of which restoration lets the multipliers take up a part."""
@@ -214,6 +219,7 @@ class Subproblem:
         return jnp.where(self.elastic, affine * pull / self.scaled.derivative_sizes.rows, pull) * self.linear
 
     def advance(self, state: State, direction: Direction, length: Array) -> tuple[Array, Array]:
-        x = state.model.x + length * (direction.x + length * direction.x_correction)
-        slack = state.slack + length * (direction.slack + length * direction.slack_correction)
+        bend = lambda correction: jnp.where(length <= direction.reach, length * correction, 0)
+        x = state.model.x + length * (direction.x + bend(direction.x_correction))
+        slack = state.slack + length * (direction.slack + bend(direction.slack_correction))
         return self.scaled.clip(jnp.where(jnp.isfinite(x), x, state.model.x)), slack
