@@ -86,9 +86,7 @@ class Newton(Subproblem):
             return direction
         model, length = state.model, limits.primal
         span, distance = length, state.length_of(direction.x)
-        if (
-            self.scaled.problem.degrees[1] > 2
-        ):  # its far end then says little of the curvature where the search will end
+        if self.scaled.problem.degrees[1] > 2:  # the far end of a long step then says little of the curvature here
             span = jnp.where(state.progress.jammed, jnp.minimum(length, _NEAR_SECANT / distance), length)
         values = self.scaled.values(self.advance(state, direction, span)[0])[1]
         missed = self.elastic * ((values - model.values) / span - model.jacobian.apply(direction.x)) / span

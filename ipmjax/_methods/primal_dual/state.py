@@ -23,7 +23,7 @@ from ipmjax._solution import Status
 _RELAXATION = 0.1  # of a row's allowance
 _WIDENING, _MOST_WIDENING = 1e-2, 1e5  # the first is a share of how many times mu exceeds its allowance
 _FEW_EQUALITIES = 128  # what the relaxation excuses in no more than these cannot add up to much
-_DRIFTING = 4  # idle steps
+_DRIFTING = 4  # idle steps in a row, after which no curved equality is excused
 _FIRST_CEILING = 10  # times the first violation. The line search lets in ten times this, as in equation (21)
 _WORTH_GUARDING = 64  # rows. On fewer, rare work costs less than the loop that would skip it, unless XLA fuses that
 
@@ -219,7 +219,7 @@ class Subproblem:
         return jnp.where(self.elastic, affine * pull / self.scaled.derivative_sizes.rows, pull) * self.linear
 
     def advance(self, state: State, direction: Direction, length: Array) -> tuple[Array, Array]:
-        bend = lambda correction: jnp.where(length <= direction.reach, length * correction, 0)
+        bend = lambda correction: jnp.where(jnp.abs(length) <= direction.reach, length * correction, 0)
         x = state.model.x + length * (direction.x + bend(direction.x_correction))
         slack = state.slack + length * (direction.slack + bend(direction.slack_correction))
         return self.scaled.clip(jnp.where(jnp.isfinite(x), x, state.model.x)), slack
