@@ -46,3 +46,15 @@ def test_feasibility_is_not_bought_with_an_astronomical_objective(tol, draw):
     close(jax.vmap(size)(sol.x), 9, tol)
     slopes = jnp.sinh(sol.x)
     close(slopes / norm(slopes, axis=1, keepdims=True), -tilts / norm(tilts, axis=1, keepdims=True), 10 * tol)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("total", [jnp.sum, lambda x: jnp.sum(x + x**3 / 1e3)], ids=["affine", "curved"])
+def test_the_objective_may_soar_where_the_rows_demand_it(total, tol):
+    levels = jnp.array([10.0, 30, 37, 43])
+    solve = lambda level: minimize(
+        lambda x: jnp.exp(x).sum(), jnp.zeros(3), ineq=lambda x: total(x) - total(level + 0 * x)
+    )
+    sol = jax.vmap(solve)(levels)
+    assert sol.success.all()
+    close(sol.x, levels[:, None] * np.ones(3), tol)

@@ -51,7 +51,6 @@ def test_the_filter_wants_a_gain_in_violation_or_in_merit():
     test = at(pair(1, 10))
     accepted = [bool(test.accepts(pair(*trial), 1.0)) for trial in [(0.9, 11), (2, 9), (2, 11), (0.9, 21), (200, 0)]]
     assert accepted == [True, True, False, False, False]
-    assert test.accepts(pair(0, 1e5), 1.0) and not test.accepts(pair(0, 1e7), 1.0)
     nearly_feasible = at(pair(1e-9, 10))
     assert nearly_feasible.accepts(pair(1e-6, 9), 1.0) and not nearly_feasible.accepts(pair(0, 10.1), 1.0)
 

@@ -16,7 +16,6 @@ _VIOLATION_POWER, _MERIT_POWER = 1.1, 2.3  # s_theta and s_phi of (19)
 _NEARLY_FEASIBLE = 1e-4  # theta_min, over the first violation
 _ARMIJO = 1e-8  # eta_phi of (20)
 _LENGTH_SAFETY = 0.05  # gamma_alpha of (23)
-_MOST_RISE = 1e5  # of the merit, as a factor. No gain in violation is worth more: Newton's steps climb down slowly
 _CURVED_FRACTIONS = 0.9, 0.99  # for a step that is cut very short, and for a full one
 _GOLDEN = (3 - 5**0.5) / 2
 _CUT_SHORT = 0.4  # of the first length
@@ -179,8 +178,7 @@ class FilterTest(NamedTuple):
             armijo(self.current.merit, trial.merit, length * self.slope, self.noise.merit),
             lower_violation | (forgiven.merit <= corner.merit),
         )
-        highest = _MOST_RISE * (1 + jnp.abs(self.current.merit) + jnp.abs(length * self.slope))
-        bounded = (trial.violation <= self.largest_violation) & jnp.isfinite(trial.merit) & (trial.merit <= highest)
+        bounded = (trial.violation <= self.largest_violation) & jnp.isfinite(trial.merit)
         return improves & bounded & self.entries.allows(forgiven)
 
     def least_length(self) -> Array:

@@ -21,6 +21,7 @@ _CEILING = 10  # times the violation that last needed restoration. Not letting t
 _CEILING_GROWTH = 0.1  # times what the rows' terms have grown by. Under a fixed ceiling, x crawls along a growing curve
 _NEGLIGIBLE_STEP, _MOST_NEGLIGIBLE_STEP = 1000, 1e-4  # in the variables' sizes. The first is times tol
 _BLIND_STEP, _NUDGE = 100, 1e-2  # in the variables' sizes: a very long step, and how far a blind one moves x
+_MOST_RISE = 1e5  # of the merit, as a factor
 _ZIGZAG_STEP = 0.4  # a length
 _DUAL_BAND = 1e10  # kappa_Sigma of equation (16)
 
@@ -76,9 +77,9 @@ class LineSearch(Subproblem):
         probe, negligible = Probe.along(self, state, direction, test), self._is_negligible(state, direction, test)
 
         def judge(length: Array) -> Judgement:
-            x, slack = self.advance(state, direction, length)
+            x, predicted = self.advance(state, direction, length)
             objective, values = self.scaled.values(x)
-            slack = self._reset_slack(state, slack, values)
+            slack = self._reset_slack(state, predicted, values)
             trial, spared = self._measure(state, objective, values, slack), self._harmless_violation(slack, values)
             # Noise excuses a shorter step less, or the search could end in one that goes uphill each time.
             noise = 10 * eps(length) * jnp.abs(test.current.merit) + length / first * test.noise.merit
@@ -88,12 +89,20 @@ class LineSearch(Subproblem):
             descends = armijo(test.current.merit, trial.merit, length * test.slope, noise)
             escapes, too_short = probe.judge(trial._replace(violation=trial.violation - spared), length)
             improves = jnp.where(state.restoring, descends, here.accepts(trial, length))
+            improves &= ~self._overshoots(test, trial, slack - predicted)
             accepted = jnp.where(state.probing, escapes, improves | (negligible & jnp.isfinite(trial.merit)))
             return Judgement(accepted, too_short, trial.merit)
 
         halving = Lengths(first, jnp.where(state.restoring, 0, test.least_length()), jnp.full_like(first, 0.5))
         lengths = select(state.probing, probe.lengths(first), halving)
         return bisect(judge, lengths, self._merit_to_beat(state, test, first))
+
+    def _overshoots(self, test: FilterTest, trial: Measures, reset: Array) -> Array:
+        """A step far past a curved inequality ends its violation, and for that the filter would take any merit."""
+        if self.scaled.problem.degrees[1] <= 1 or self.rows.ineq.start == self.rows.ineq.stop:
+            return jnp.array(False)
+        soars = trial.merit > _MOST_RISE * (1 + jnp.abs(test.current.merit))
+        return soars & (jnp.sum(reset) > test.largest_violation)
 
     def _merit_to_beat(self, state: State, test: FilterTest, first: Array) -> Array | None:
         """A second short step in a row may have met a sharp corner of the objective. A polynomial has none."""
