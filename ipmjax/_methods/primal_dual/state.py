@@ -23,7 +23,7 @@ from ipmjax._solution import Status
 _RELAXATION = 0.1  # of a row's allowance
 _WIDENING, _MOST_WIDENING = 1e-2, 1e5  # the first is a share of how many times mu exceeds its allowance
 _FEW_EQUALITIES = 128  # what the relaxation excuses in no more than these cannot add up to much
-_DRIFTING = 4  # idle steps in a row, after which no curved equality is excused
+_DRIFTING = 4  # idle steps in a row near a solution, after which no curved equality is excused
 _FIRST_CEILING = 10  # times the first violation. The line search lets in ten times this, as in equation (21)
 _WORTH_GUARDING = 64  # rows. On fewer, rare work costs less than the loop that would skip it, unless XLA fuses that
 
@@ -197,7 +197,9 @@ class Subproblem:
 
         An excused error in a curved row tilts a family of equal minima, and x would drift along that for ever.
         """
-        steady = self.scaled.problem.degrees[1] <= 1 or state.setbacks.idle_steps < _DRIFTING
+        steady: Array | bool = True
+        if self.scaled.problem.degrees[1] > 1:
+            steady = (state.setbacks.idle_steps < _DRIFTING) | (state.last_error > self.request.loose)
         if self.rows.equalities <= _FEW_EQUALITIES:
             return steady
         rows, values = self.rows, state.model.values
