@@ -94,7 +94,7 @@ class Newton(Subproblem):
         slack_step = self._slack_and_dual(step, 0)[0]
         reach = jnp.minimum(length, _LARGEST_CORRECTION * distance / state.length_of(step.primal))
         # The arc lies between the straight step and the chord, so it is inside the cone if both are.
-        chord = self.scaling.approach(direction.slack + reach * slack_step, direction.dual)[0]
+        chord = self.scaling.approach(direction.slack + length * slack_step, direction.dual)[0]
         reach = jnp.where(reach * chord <= limits.fraction, reach, limits.fraction / chord)
         return direction._replace(x_correction=step.primal, slack_correction=slack_step, reach=reach)
 
