@@ -45,6 +45,11 @@ class Model(NamedTuple):
     def finite(self) -> Array:
         return all_finite(self.x, self.objective, self.values, self.gradient, self.jacobian.general.row_sizes())
 
+    @property
+    def row_terms(self) -> Array:
+        """The size of each row's terms, which sets its rounding error."""
+        return self.jacobian.magnitudes().apply(jnp.abs(self.x))
+
 
 class Scaled:
     """Each function is scaled by the size of its derivatives at `x`. Rows that are switched off read 0."""

@@ -71,7 +71,7 @@ class _Run(FeasibleRun):
 
         gap, pairs = after.slack @ after.dual, jnp.maximum(1, cones.degree(mu))
         # Every pair is mu, which cannot fall below the rounding error of any one.
-        noise = rounding(mu) * largest(cones.keep(after.dual) * model.jacobian.magnitudes().apply(jnp.abs(model.x)))
+        noise = rounding(mu) * largest(cones.keep(after.dual) * model.row_terms)
         gap_error = jnp.where(self.scaled.target_mu > 0, 0, gap / (10 * errors.least_mu + pairs * noise))
         centred = (largest(cones.keep(newton.step.dual) / cones.keep(pull, 1)) <= 0.3) & (length > 0.5)
         solved = centred & (errors.excess <= jnp.maximum(gap / pairs, mu))

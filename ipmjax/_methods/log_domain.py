@@ -88,7 +88,7 @@ class _Run(NewtonRun):
 
         moved = scaled.model(scaled.clip(model.x + length * dx))
         # A bound's slack must not lag behind x, or x would reach the bound with no multiplier to stop it.
-        room = 2 * moved.values + 10 * eps(mu) * moved.jacobian.magnitudes().apply(jnp.abs(moved.x))
+        room = 2 * moved.values + 10 * eps(mu) * moved.row_terms
         slack = jnp.minimum(slack_at(moved.values, length), jnp.where(bounded & (room > 0), room, jnp.inf))
         dual = cones.keep(mu / cones.keep(slack, 1), state.dual + length * dz)
         travel = moved.x - model.x

@@ -10,7 +10,7 @@ from ipmjax._backend.control import select
 from ipmjax._backend.linalg import largest, positive_or
 from ipmjax._backend.precision import eps
 from ipmjax._iteration.line_search import FilterTest, Judgement, Lengths, Measures, armijo, bisect, switching_length
-from ipmjax._iteration.scaled import Model, Scaled
+from ipmjax._iteration.scaled import Scaled
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._methods.primal_dual.directions import Newton
 from ipmjax._methods.primal_dual.plateaus import length_before_plateau
@@ -30,7 +30,7 @@ class LineSearch(Subproblem):
     def __init__(self, scaled: Scaled, first_violation: Array) -> None:
         super().__init__(scaled)
         self.first_violation, first = first_violation, scaled.first_model
-        self.first_terms = self.elastic @ _row_terms(first._replace(x=jnp.maximum(1, jnp.abs(first.x))))
+        self.first_terms = self.elastic @ first._replace(x=jnp.maximum(1, jnp.abs(first.x))).row_terms
 
     def search(self, state: State, newton: Newton, direction: Direction, limits: StepLimits) -> Trial:
         test = self._filter_test(state, direction, newton.hessian)
@@ -140,7 +140,7 @@ class LineSearch(Subproblem):
         slope = jnp.where(state.restoring, pull @ change, model.gradient @ direction.x)
         slope += (self.damping(state.mu) - state.mu * self.cones.inverse(state.slack)) @ direction.slack
 
-        size, terms = jnp.abs(model.x), _row_terms(model)
+        size, terms = jnp.abs(model.x), model.row_terms
         row_terms = jnp.where(self.scaled.on, terms + jnp.abs(state.slack), 0)
         growth = jnp.maximum(self.elastic @ terms - self.first_terms, 0)
         curvature_terms = self.scaled.curvature_terms(model, hessian, state.progress.jammed)
@@ -183,7 +183,3 @@ class LineSearch(Subproblem):
         """Keeps each linear row's multiplier within a wide band round mu / s."""
         central = mu / jnp.where(self.linear, slack, 1)
         return jnp.where(self.linear, jnp.clip(dual, central / _DUAL_BAND, central * _DUAL_BAND), dual)
-
-
-def _row_terms(model: Model) -> Array:
-    return model.jacobian.magnitudes().apply(jnp.abs(model.x))
