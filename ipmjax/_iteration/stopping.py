@@ -107,7 +107,7 @@ class Stopping:
         row_terms = self.cones.pool(jnp.max, magnitudes.apply(jnp.abs(model.x)) + jnp.abs(slack))
         # Growing multipliers shrink the sizes, and a row that tightened with them would make them grow further.
         floored = jnp.maximum(sizes, _SIZE_FLOOR * jnp.minimum(1, largest(sizes)))
-        row_sizes = jnp.where(far, 0, self.cones.pool(jnp.max, magnitudes.apply(floored)))
+        row_sizes = jnp.where(far, 0, self._row_sizes(model, magnitudes.apply(floored)))
         primal_allowed = self._rows_allowed(row_sizes, row_terms, short)
         primal_error = largest(primal / primal_allowed)
         if not model.jacobian.general.regularisation.exact_equalities:
@@ -166,6 +166,14 @@ class Stopping:
         effect, little = size * (force + size * curvature.diagonal()), jnp.sqrt(self.tol)
         flat = self.scaled.free & (effect <= little * self.start.objective)
         return flat, flat & (effect <= little * jnp.abs(model.objective) + self.tol * scale)
+
+    def _row_sizes(self, model: Model, by_slope: Array) -> Array:
+        """A curved row may lose all its slope, as a product does at 0. Then no violation of it counts as small."""
+        sizes, rows, values = self.cones.pool(jnp.max, by_slope), self.scaled.rows, model.values
+        if self.scaled.problem.degrees[1] <= 1:
+            return sizes
+        violated = rows.mask(rows.eq) | (self.cones.paired & (values < 0))
+        return jnp.where((sizes == 0) & violated, jnp.abs(values), sizes)
 
     def _rows_allowed(self, sizes: Array, terms: Array, short: Array) -> Array:
         noise = rounding(sizes)
