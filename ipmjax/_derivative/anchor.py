@@ -47,6 +47,25 @@ class Anchor(NamedTuple):
     imbalance: Array  # the Lagrangian's gradient
 
 
+def against_active_bounds(problem: Problem, anchor: Anchor) -> Array:
+    """x, with no more room than rounding at the bounds that hold it. A function may be singular on a bound itself.
+
+    With x left at 1e-10, the row x y = 0 would have a slope in y, and together with x's bound it would hold y too.
+    """
+    x, rows = anchor.x, problem.rows
+    if problem.degrees[1] <= 1:
+        return x
+    active = anchor.on & (anchor.clean_slack == 0)
+    for present, part, bound in zip(
+        (rows.has_lower, rows.has_upper), (rows.lower, rows.upper), problem.box(x), strict=True
+    ):
+        if present:
+            room = x - bound
+            kept = jnp.minimum(jnp.abs(room), 2 * eps(x) * jnp.maximum(jnp.abs(room), jnp.abs(bound)))
+            x = jnp.where(active[part], bound + jnp.sign(room) * kept, x)
+    return x
+
+
 def scaled_matrices(
     problem: Problem, x: Array, dual: Array, on: Array, jacobian: ConstraintMatrix, factors: Factors
 ) -> tuple[Hessian, Jacobian]:

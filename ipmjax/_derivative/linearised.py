@@ -10,7 +10,7 @@ from ipmjax._backend import precision
 from ipmjax._backend.control import all_finite
 from ipmjax._backend.linalg import finite_or_zero, geometric_mean, largest, positive_or
 from ipmjax._backend.precision import eps, huge
-from ipmjax._derivative.anchor import Anchor, scaled_matrices
+from ipmjax._derivative.anchor import Anchor, against_active_bounds, scaled_matrices
 from ipmjax._kkt.conjugate_gradients import conjugate_gradients
 from ipmjax._kkt.flat_directions import Face, solve_across
 from ipmjax._kkt.inertia import convexify
@@ -94,7 +94,8 @@ def solve_linearised(transposed: bool, constants: tuple[Problem, Anchor], right:
     """Solves the linearised conditions, or their transpose."""
     problem, anchor = constants
     x = anchor.x
-    hessian, jacobian = scaled_matrices(problem, x, anchor.dual, anchor.on, problem.jacobian(x), anchor.factors)
+    raw = problem.jacobian(against_active_bounds(problem, anchor))
+    hessian, jacobian = scaled_matrices(problem, x, anchor.dual, anchor.on, raw, anchor.factors)
     linear = _Linearised(problem, anchor, hessian, jacobian)
     system, frames, a, curvature = linear.system, linear.frames, linear.by_slack, linear.curvature
 
