@@ -125,7 +125,7 @@ def test_the_barrier_rises_if_restoration_has_lost_much_of_the_objective():
 
 def test_a_step_is_short_if_it_leaves_the_violation_as_it_was():
     def short(length, violation, primal_error=1e6):
-        trial = fields(length=length, state=fields(total_violation=violation, restoring=False))
+        trial = fields(length=length, state=fields(total_violation=violation, restoring=False, penalising=False))
         return bool(is_short(fields(total_violation=1.0), trial, fields(primal=primal_error), 1000))
 
     assert short(1e-3, 0.5) and short(1.0, 0.999)

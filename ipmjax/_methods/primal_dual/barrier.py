@@ -5,7 +5,6 @@ from jax import Array
 
 from ipmjax._backend import precision
 from ipmjax._backend.control import select
-from ipmjax._backend.linalg import largest
 from ipmjax._iteration.line_search import boundary_length, curved_fraction
 from ipmjax._iteration.scaled import Scaled
 from ipmjax._iteration.stopping import Errors
@@ -39,7 +38,7 @@ class Monotone(Subproblem):
         corrected = newton.with_corrector(direction)
         new = self._limits(state, newton, corrected)
         longer = (new.primal >= limits.primal) & (new.primal * new.dual >= limits.primal * limits.dual)
-        ordinary = ~state.probing & ~state.restoring & ~state.finishing & (state.setbacks.failed_searches == 0)
+        ordinary = ~state.probing & ~state.giving_way & ~state.finishing & (state.setbacks.failed_searches == 0)
         return state, *select(longer & ordinary, (corrected, new), (direction, limits))
 
     def _limits(self, state: State, newton: Newton, direction: Direction) -> StepLimits:
@@ -49,11 +48,15 @@ class Monotone(Subproblem):
 
     def after_step(self, state: State, errors: Errors, trial: Trial, exhausted: Array) -> State:
         """A barrier problem that is `exhausted`, with no step worth taking, counts as solved (section 3.9)."""
-        easy = (state.last_shift == 0) & (trial.length > _NEARLY_FULL)
+        easy = (state.last_shift == 0) & (trial.length > _NEARLY_FULL) & ~state.penalising
         mu, closeness = state.mu, jnp.where(easy, _EASY_CLOSENESS, _CLOSENESS)
+        # The extremes serve every level, which saves a kernel for each fall.
+        pairs, paired = state.slack * state.dual, self.cones.paired
+        least, most = jnp.min(pairs, where=paired, initial=jnp.inf), jnp.max(pairs, where=paired, initial=0)
         for fall in range(_MOST_FALLS):
-            error = jnp.maximum(errors.excess, largest(self.cones.off_centre(state.slack, state.dual, mu)))
-            solved = (error <= closeness * mu) | (exhausted & (fall == 0))
+            error = jnp.maximum(errors.excess, jnp.maximum(most - mu, mu - least))
+            solved = error <= closeness * mu
+            solved = solved | exhausted if fall == 0 else solved & ~state.penalising  # there a fall moves the rows too
             lowered = mu * jnp.minimum(_SHRINK, jnp.sqrt(mu))
             lowered = jnp.where(lowered < _LAST_LEVEL * errors.least_mu, jnp.minimum(mu, errors.least_mu), lowered)
             mu = jnp.where(solved, lowered, mu)

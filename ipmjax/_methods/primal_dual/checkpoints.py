@@ -14,6 +14,7 @@ from ipmjax._iteration.stopping import NEAR_THE_START, UNSETTLED, Errors, Stoppi
 from ipmjax._iteration.valleys import LastStep, is_falling
 from ipmjax._kkt.inertia import shift_after
 from ipmjax._methods.primal_dual.barrier import Monotone, Predictive
+from ipmjax._methods.primal_dual.degeneracy import PenaltyPhase, is_leaving_saddle
 from ipmjax._methods.primal_dual.directions import Newton
 from ipmjax._methods.primal_dual.plateaus import way_back
 from ipmjax._methods.primal_dual.restoration import (
@@ -50,6 +51,7 @@ class Checkpoints(Subproblem):
     def __init__(self, scaled: Scaled, barrier: Monotone | Predictive, first: State) -> None:
         super().__init__(scaled)
         self.barrier, self.stopping, self.first = barrier, Stopping(scaled), first
+        self.penalty_phase = PenaltyPhase(scaled, first)
 
     def review(self, before: State, newton: Newton, direction: Direction, trial: Trial) -> State:
         state, loose = trial.state, self.request.loose
@@ -107,11 +109,16 @@ class Checkpoints(Subproblem):
         )
 
         exhausted = trial.accepted & ~before.probing & (tiny | nothing_to_gain(before, errors, trial))
-        state = self.barrier.after_step(state, errors, trial, exhausted)
+        lowered = self.barrier.after_step(state, errors, trial, exhausted)
+        state = select(is_leaving_saddle(state, newton.shift, tiny), state, lowered)
         state = after_probe(self, before, state, direction, trial).with_filter_for(before.mu)
         # A runaway shows nothing until its rows hold, so restoration takes it over and does not hand it back.
         may_switch = jnp.where(state.restoring, ~astray, restore | astray) & (status == RUNNING)
-        return self.rarely(may_switch | rewind, functools.partial(switch_phase, self, self.first, rewind), state)
+        switch = functools.partial(switch_phase, self, self.first, rewind)
+        if state.degeneracy is None:
+            return self.rarely(may_switch | rewind, switch, state)
+        evidence = self.penalty_phase.evidence(trial, errors, newton, growth)
+        return self.penalty_phase.review(state, errors, evidence, may_switch | rewind, switch)
 
     def _shown_convex(self, before: State, newton: Newton, direction: Direction) -> Array:
         """The step's Hessian needed no shift, and is from nearby or is the same everywhere."""
@@ -125,19 +132,20 @@ class Checkpoints(Subproblem):
         # A try of the finish starts from a success, so its gain is no reason to refuse it.
         gain = jnp.where(before.restoring | before.finishing, 0, before.model.objective - state.model.objective)
         idle_steps = before.setbacks.idle_steps
-        return self.stopping.errors(
+        errors = self.stopping.errors(
             state.model,
             state.slack,
             state.dual,
             LastStep(
                 direction.x, newton.hessian, newton.whole_shift, gain, idle_steps, direction.resolved, before.lows
             ),
-            objective_weight=(~state.restoring).astype(state.mu.dtype),
+            objective_weight=state.objective_weight,
             violation=self.violation(state),
             by_strongest=idle_steps >= _PATIENCE,
             damping=state.model.jacobian.magnitudes().apply_transposed(self.damping(state.mu)),
             most_scale=most_scale(self, state),
         )
+        return errors if state.degeneracy is None else self.penalty_phase.with_rows_held(state, errors)
 
     def _status(
         self, state: State, error: Array, solved: Array, stuck: Array, violated: Array, ran_away: Array

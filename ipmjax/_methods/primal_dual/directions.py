@@ -33,7 +33,7 @@ class Newton(Subproblem):
         model, sizes = state.model, state.sizes
         self.scaling = self.cones.scaling(state.slack, state.dual)
         self.hessian = hessian
-        weights = self.scaling.weights + self.elastic * state.restoration.penalty
+        weights = self.scaling.weights + self.elastic * state.penalty
         slope = jnp.where(state.restoring, 0, largest(sizes * model.gradient))  # restoration drops the objective
         scales = Scales(sizes, jnp.maximum(state.allowance.scales.objective, slope))
         system = scaled.system(self.hessian, model.jacobian.rotate(self.scaling.frames.rotate), weights, scales)

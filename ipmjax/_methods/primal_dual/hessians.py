@@ -31,7 +31,7 @@ class ExactHessian(Subproblem):
         return None
 
     def at(self, state: State) -> Hessian:
-        return self.scaled.hessian(state.model.x, state.dual, (~state.restoring).astype(state.mu.dtype))
+        return self.scaled.hessian(state.model.x, state.dual, state.objective_weight)
 
     def learn(self, before: State, trial: Trial, hessian: Hessian) -> Trial:
         return trial

@@ -19,7 +19,6 @@ _MOST_SHORT_STEPS = 15  # against a boundary that the linearised rows ask them t
 _FAR_OUT = 1e4  # times the first size of x
 _UNRESOLVED_SHARE = 0.01  # of restoration's objective
 _FIRST_MU = 0.01  # times the largest violation
-_MOST_KEPT_SHIFT = 1e-2  # a larger one answered to the old multipliers, and would take dozens of steps to decay
 # Restoration ignores the objective. If it has lost much of it, the solve would jam under its old, low barrier.
 _MU_PER_LOSS, _MOST_MU = 1e-4, 0.1
 
@@ -27,6 +26,7 @@ _MU_PER_LOSS, _MOST_MU = 1e-4, 0.1
 def is_short(before: State, trial: Trial, errors: Errors, loose: Array) -> Array:
     """So is a full step that leaves the violation as it was: the factor's regularisation has absorbed a conflict."""
     unchanged = jnp.abs(trial.state.total_violation - before.total_violation) < SHORT_STEP * before.total_violation
+    unchanged &= ~trial.state.penalising  # there the penalty sets it
     return ((trial.length < SHORT_STEP) | unchanged) & (errors.primal > loose) & ~trial.state.restoring
 
 
@@ -95,7 +95,7 @@ def _switched(subproblem: Subproblem, state: State) -> State:
     slack = jnp.where(
         subproblem.elastic & ~restoring, cones.recentre(model.values, 0 * state.dual, mu * penalty)[0], state.slack
     )
-    switched = state._replace(
+    switched = state.for_new_phase()._replace(
         slack=slack,
         dual=cones.keep(mu * cones.inverse(slack), jnp.where(restoring, 0, -residual / penalty)),
         mu=mu,
@@ -106,9 +106,5 @@ def _switched(subproblem: Subproblem, state: State) -> State:
             main_mu=main_mu,
             entry_objective=model.objective,
         ),
-        last_shift=jnp.minimum(state.last_shift, _MOST_KEPT_SHIFT),
-        probing=jnp.array(False),
-        setbacks=state.setbacks._replace(idle_steps=jnp.int32(0), short_steps=jnp.int32(0)),
-        best_error=jnp.full_like(mu, jnp.inf),
     )
     return select(~restoring | done, switched, state)

@@ -50,7 +50,7 @@ class Probe(NamedTuple):
             retreating=state.retreating,
             least_gain=least_gain,
             sure_gain=_SURE_GAIN * least_gain + hidden_noise,
-            most_violation=jnp.where(state.restoring, jnp.inf, test.current.violation + jnp.sum(state.allowance.rows)),
+            most_violation=jnp.where(state.giving_way, jnp.inf, test.current.violation + jnp.sum(state.allowance.rows)),
         )
 
     def lengths(self, longest: Array) -> Lengths:

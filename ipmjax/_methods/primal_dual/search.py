@@ -46,7 +46,7 @@ class LineSearch(Subproblem):
         dual_length = self.cones.keep(limits.dual, jnp.where(blind, 1, length))
         dual = self._safeguard(state.dual + dual_length * direction.dual, slack, state.mu)
         slack, dual = self.cones.off_boundary(slack), self.cones.dual.off_boundary(dual)
-        augment = ~state.restoring & ~test.needs_descent(length)  # A-7
+        augment = ~state.giving_way & ~test.needs_descent(length)  # A-7
         entries = select(augment, state.filter.add(test.current), state.filter)
         accepted &= model.finite
         return Trial(
@@ -65,7 +65,7 @@ class LineSearch(Subproblem):
         """
         if not self.rows.equalities or self.scaled.problem.degrees[1] <= 1:
             return 0.0
-        eq, ordinary = self.rows.eq, ~state.restoring & ~state.probing
+        eq, ordinary = self.rows.eq, ~state.giving_way & ~state.probing
         estimate = largest(direction.dual[eq])
         unset = (largest(state.dual[eq]) < eps(estimate) * estimate) & (estimate <= precision.MOST_ESTIMATE(estimate))
         paid = jnp.abs(direction.dual) @ jnp.abs(state.model.values - state.slack)
@@ -73,7 +73,7 @@ class LineSearch(Subproblem):
         return jnp.where(ordinary & unset, jnp.where(thrown, jnp.inf, limits.primal / 2), 0)
 
     def _backtrack(self, state: State, direction: Direction, test: FilterTest, first: Array) -> tuple[Array, Array]:
-        """The filter judges the main problem. Restoration and a step off a saddle must simply lower their merit."""
+        """The filter judges the main phase. The others, and a step off a saddle, must simply lower their merit."""
         probe, negligible = Probe.along(self, state, direction, test), self._is_negligible(state, direction, test)
 
         def judge(length: Array) -> Judgement:
@@ -88,12 +88,12 @@ class LineSearch(Subproblem):
             )
             descends = armijo(test.current.merit, trial.merit, length * test.slope, noise)
             escapes, too_short = probe.judge(trial._replace(violation=trial.violation - spared), length)
-            improves = jnp.where(state.restoring, descends, here.accepts(trial, length))
+            improves = jnp.where(state.giving_way, descends, here.accepts(trial, length))
             improves &= ~self._overshoots(test, trial, slack - predicted)
             accepted = jnp.where(state.probing, escapes, improves | (negligible & jnp.isfinite(trial.merit)))
             return Judgement(accepted, too_short, trial.merit)
 
-        halving = Lengths(first, jnp.where(state.restoring, 0, test.least_length()), jnp.full_like(first, 0.5))
+        halving = Lengths(first, jnp.where(state.giving_way, 0, test.least_length()), jnp.full_like(first, 0.5))
         lengths = select(state.probing, probe.lengths(first), halving)
         return bisect(judge, lengths, self._merit_to_beat(state, test, first))
 
@@ -124,20 +124,20 @@ class LineSearch(Subproblem):
         return jnp.sum(jnp.where(holds, jnp.maximum(slack - values, 0), 0))
 
     def _measure(self, state: State, objective: Array, values: Array, slack: Array) -> Measures:
-        """The merit is the barrier function, restoration's objective, or at a saddle the Lagrangian."""
+        """The merit is what the phase minimises, or at a saddle of the main phase the Lagrangian."""
         residual = self.residual(state, values, slack)
-        main = objective - jnp.where(state.probing, state.dual @ residual, 0)
-        restoring = residual @ (self.elastic * residual) / (2 * positive_or(state.restoration.penalty, 1))
-        merit = jnp.where(state.restoring, restoring + 0 * objective, main) + state.mu * self.cones.barrier(slack)
+        charge = residual @ (self.elastic * residual) / (2 * positive_or(state.penalty, 1))
+        charge = jnp.where(state.giving_way, charge, -jnp.where(state.probing, state.dual @ residual, 0))
+        merit = state.objective_weight * objective + charge + state.mu * self.cones.barrier(slack)
         return Measures(jnp.sum(jnp.abs(residual)), merit + self.damping(state.mu) @ slack)
 
     def _filter_test(self, state: State, direction: Direction, hessian: Hessian) -> FilterTest:
-        model, penalty = state.model, positive_or(state.restoration.penalty, 1)
+        model, penalty = state.model, positive_or(state.penalty, jnp.inf)
         current = self._measure(state, model.objective, model.values, state.slack)
         residual = self.residual(state, model.values, state.slack)
         pull = self.elastic * residual / penalty
         change = model.jacobian.apply(direction.x) - direction.slack  # of the residual
-        slope = jnp.where(state.restoring, pull @ change, model.gradient @ direction.x)
+        slope = pull @ change + state.objective_weight * (model.gradient @ direction.x)
         slope += (self.damping(state.mu) - state.mu * self.cones.inverse(state.slack)) @ direction.slack
 
         size, terms = jnp.abs(model.x), model.row_terms
@@ -145,12 +145,14 @@ class LineSearch(Subproblem):
         growth = jnp.maximum(self.elastic @ terms - self.first_terms, 0)
         curvature_terms = self.scaled.curvature_terms(model, hessian, state.progress.jammed)
         objective_terms = size @ jnp.abs(model.gradient) + curvature_terms
-        merit_terms = jnp.abs(current.merit) + jnp.where(state.restoring, jnp.abs(pull) @ row_terms, objective_terms)
+        merit_terms = (
+            jnp.abs(current.merit) + jnp.abs(pull) @ row_terms + jnp.where(state.restoring, 0, objective_terms)
+        )
         # Once the rows hold, lowering their violation is worth only what their multipliers pay for it. An inexact step
         # also moves them within their allowance, and the price of that could make every such step look uphill.
         # A bound's slack keeps the rounding error of a longer step before, and mending that is worth no step uphill.
         allowed = jnp.where(self.elastic, 1, self.request.loose) * state.allowance.rows
-        feasible = jnp.all(jnp.abs(residual) <= allowed) & ~state.restoring
+        feasible = jnp.all(jnp.abs(residual) <= allowed) & ~state.giving_way
         current = current._replace(violation=jnp.where(feasible, 0, current.violation))
         moved = jnp.abs(residual)
         if not model.jacobian.general.regularisation.exact_equalities:

@@ -20,6 +20,7 @@ from ipmjax._iteration.valleys import Lows
 from ipmjax._problems.problem import Point
 from ipmjax._solution import Status
 
+_MOST_KEPT_SHIFT = 1e-2  # a larger one answered to the old multipliers, and would take dozens of steps to decay
 _RELAXATION = 0.1  # of a row's allowance
 _WIDENING, _MOST_WIDENING = 1e-2, 1e5  # the first is a share of how many times mu exceeds its allowance
 _FEW_EQUALITIES = 128  # what the relaxation excuses in no more than these cannot add up to much
@@ -35,6 +36,19 @@ class Restoration(NamedTuple):
     entry_violation: Array  # at the last change of phase. It also caps what the line search lets in
     main_mu: Array  # to go back to
     entry_objective: Array
+
+
+class Degeneracy(NamedTuple):
+    signs: Array  # steps that have shown it
+    tried: Array  # the penalty phase has begun, and may have ended
+    penalty: Array  # 0 outside that phase
+
+    @staticmethod
+    def first(scaled: Scaled, zero: Array) -> "Degeneracy | None":
+        """`None` for affine rows, which always have multipliers, and with a curved cone, whose predictor sets mu."""
+        if scaled.problem.degrees[1] <= 1 or not scaled.rows.general or scaled.cones.needs.centring:
+            return None
+        return Degeneracy(signs=jnp.int32(0), tried=jnp.array(False), penalty=zero)
 
 
 class Setbacks(NamedTuple):
@@ -54,6 +68,7 @@ class State(NamedTuple):
     secants: Any  # what a limited-memory Hessian remembers, else `None`
     filter: Filter
     restoration: Restoration
+    degeneracy: Degeneracy | None
     allowance: Allowance
     sizes: Array  # of the variables, as in `allowance` but slow to fall. Steps are measured in these
     last_shift: Array  # the latest inertia correction that was not 0
@@ -87,6 +102,7 @@ class State(NamedTuple):
             restoration=Restoration(
                 penalty=zero, entry_violation=_FIRST_CEILING * (violation + 1), main_mu=mu, entry_objective=zero
             ),
+            degeneracy=Degeneracy.first(scaled, zero),
             allowance=allowance,
             sizes=allowance.scales.variables,
             last_shift=zero,
@@ -112,6 +128,23 @@ class State(NamedTuple):
         return self.restoration.penalty > 0
 
     @property
+    def objective_weight(self) -> Array:
+        return (~self.restoring).astype(self.mu.dtype)
+
+    @property
+    def penalising(self) -> Array:
+        return jnp.array(False) if self.degeneracy is None else self.degeneracy.penalty > 0
+
+    @property
+    def penalty(self) -> Array:
+        """How far a row gives way for each unit of its multiplier. It is 0 in the main phase."""
+        return self.restoration.penalty + (0 if self.degeneracy is None else self.degeneracy.penalty)
+
+    @property
+    def giving_way(self) -> Array:
+        return self.penalty > 0
+
+    @property
     def retreating(self) -> Array:
         return jnp.array(False) if self.retreat is None else self.probing & jnp.any(self.retreat != 0)
 
@@ -122,6 +155,15 @@ class State(NamedTuple):
     def length_of(self, step: Array) -> Array:
         """The most that a step in x moves any variable, in that variable's size."""
         return largest(step / self.sizes)
+
+    def for_new_phase(self) -> "State":
+        """Forgets how the last phase was getting on."""
+        return self._replace(
+            last_shift=jnp.minimum(self.last_shift, _MOST_KEPT_SHIFT),
+            probing=jnp.array(False),
+            setbacks=self.setbacks._replace(idle_steps=jnp.int32(0), short_steps=jnp.int32(0)),
+            best_error=jnp.full_like(self.mu, jnp.inf),
+        )
 
     def with_filter_for(self, old_mu: Array) -> "State":
         """Empties the filter if mu has changed, since its merits belong to one level, or if a search has failed."""
@@ -158,14 +200,15 @@ class Trial(NamedTuple):
 
 
 class Subproblem:
-    """min f + mu barrier(s) with c(x) = s, or in restoration min |c(x) - s|^2 / (2 penalty) + mu barrier(s).
+    """The main phase minimises f + mu barrier(s) with c(x) = s.
 
-    Both have the same Newton system: restoration drops f and adds `penalty` to each row's weight.
+    The penalty phase adds |c(x) - s|^2 / (2 penalty) in place of those rows, and restoration then drops f. All have the
+    same Newton system, with `penalty` added to each row's weight.
     """
 
     def __init__(self, scaled: Scaled) -> None:
         self.scaled, self.request, self.rows, self.cones = scaled, scaled.request, scaled.rows, scaled.cones
-        self.elastic = scaled.on & ~self.rows.mask(self.rows.bounds)  # the rows that restoration lets give way
+        self.elastic = scaled.on & ~self.rows.mask(self.rows.bounds)  # the rows that a penalty lets give way
         self.linear = self.cones.paired & self.rows.mask(slice(self.rows.eq.start, None))  # inequalities and bounds
 
     def rarely(self, condition: Array, update: Callable[[T], T], value: T) -> T:
@@ -178,10 +221,11 @@ class Subproblem:
         """A row is not pressed below this, which gives an interior to a feasible set that has none.
 
         Such a set's multipliers are mu over the relaxation, so under a barrier it is wider while mu is high.
+        A try of the finish is exact, and the penalty phase has an interior of its own.
         """
         distance = (state.mu - self.scaled.target_mu) / (self.request.tol * state.allowance.scales.objective)
         widening = jnp.clip(_WIDENING * distance, 1, _MOST_WIDENING)
-        share = _RELAXATION * (~state.finishing).astype(widening.dtype)  # a try of the finish is exact
+        share = _RELAXATION * (~state.finishing & ~state.penalising).astype(widening.dtype)
         return share * state.allowance.rows * jnp.where(jnp.any(self.cones.paired), widening, 1)
 
     def residual(self, state: State, values: Array, slack: Array) -> Array:
@@ -208,8 +252,8 @@ class Subproblem:
         return steady & (jnp.abs(cost) <= 2 * needed + self.request.tol * state.allowance.scales.objective)
 
     def violation(self, state: State) -> Array:
-        """The residual, of which restoration lets the multipliers take up a part."""
-        taken_up = self.elastic * state.restoration.penalty * state.dual
+        """The residual, of which a penalty lets the multipliers take up a part."""
+        taken_up = self.elastic * state.penalty * state.dual
         return self.residual(state, state.model.values, state.slack) + taken_up
 
     def damping(self, mu: Array) -> Array:
