@@ -5,6 +5,8 @@ from jax import Array
 
 from ipmjax._backend import precision
 from ipmjax._backend.control import select
+from ipmjax._backend.fusion import stored
+from ipmjax._backend.linalg import largest
 from ipmjax._iteration.line_search import boundary_length, curved_fraction
 from ipmjax._iteration.scaled import Scaled
 from ipmjax._iteration.stopping import Errors
@@ -50,17 +52,15 @@ class Monotone(Subproblem):
         """A barrier problem that is `exhausted`, with no step worth taking, counts as solved (section 3.9)."""
         easy = (state.last_shift == 0) & (trial.length > _NEARLY_FULL) & ~state.penalising
         mu, closeness = state.mu, jnp.where(easy, _EASY_CLOSENESS, _CLOSENESS)
-        # The extremes serve every level, which saves a kernel for each fall.
-        pairs, paired = state.slack * state.dual, self.cones.paired
-        least, most = jnp.min(pairs, where=paired, initial=jnp.inf), jnp.max(pairs, where=paired, initial=0)
+        largest_pair = largest(self.cones.keep(state.slack * state.dual))  # any pair below mu is close enough
         for fall in range(_MOST_FALLS):
-            error = jnp.maximum(errors.excess, jnp.maximum(most - mu, mu - least))
+            error = jnp.maximum(errors.excess, largest_pair - mu)
             solved = error <= closeness * mu
             solved = solved | exhausted if fall == 0 else solved & ~state.penalising  # there a fall moves the rows too
             lowered = mu * jnp.minimum(_SHRINK, jnp.sqrt(mu))
             lowered = jnp.where(lowered < _LAST_LEVEL * errors.least_mu, jnp.minimum(mu, errors.least_mu), lowered)
             mu = jnp.where(solved, lowered, mu)
-        return state._replace(mu=mu)
+        return state._replace(mu=stored(mu))  # or XLA repeats the falls in each kernel that reads mu
 
 
 class Predictive(Subproblem):
