@@ -125,6 +125,11 @@ def test_a_product_that_has_collapsed_to_0_does_not_pass_for_1(kind):
         close(sol.objective[sol.usable], 5 * costs.prod(axis=1)[sol.usable] ** 0.2, 1e-3)
 
 
+def test_a_conflict_is_found_where_its_row_has_no_slope(tol, draw):
+    solve = lambda p: minimize(lambda x: squared(x - p[:2]), jnp.zeros(2), ineq=lambda x: -jnp.exp(p[2]) - x @ x)
+    assert (each(solve, draw(32, 3)).status == Status.INFEASIBLE).all()
+
+
 def bound_run(**rows):
     rows = dict(ineq=None, eq=None, bounds=(0, None), soc=None, psd=None) | rows
     problem, x, _ = state_problem(lambda x: squared(x - 2), jnp.ones(2), (), **rows)

@@ -104,7 +104,8 @@ class Stopping:
 
         violation = model.values - slack if violation is None else violation
         primal = jnp.abs(violation)
-        row_terms = self.cones.pool(jnp.max, magnitudes.apply(jnp.abs(model.x)) + jnp.abs(slack))
+        taken_up = (1 - objective_weight) * jnp.abs(model.values - slack)  # by the multipliers, in restoration
+        row_terms = self.cones.pool(jnp.max, magnitudes.apply(jnp.abs(model.x)) + jnp.abs(slack) + taken_up)
         # Growing multipliers shrink the sizes, and a row that tightened with them would make them grow further.
         floored = jnp.maximum(sizes, _SIZE_FLOOR * jnp.minimum(1, largest(sizes)))
         row_sizes = jnp.where(far, 0, self._row_sizes(model, magnitudes.apply(floored)))
