@@ -104,7 +104,7 @@ class Stopping:
 
         violation = model.values - slack if violation is None else violation
         primal = jnp.abs(violation)
-        taken_up = (1 - objective_weight) * jnp.abs(model.values - slack)  # by the multipliers, in restoration
+        taken_up = jnp.where(objective_weight > 0, 0, jnp.abs(model.values))  # by the multipliers, in restoration
         row_terms = self.cones.pool(jnp.max, magnitudes.apply(jnp.abs(model.x)) + jnp.abs(slack) + taken_up)
         # Growing multipliers shrink the sizes, and a row that tightened with them would make them grow further.
         floored = jnp.maximum(sizes, _SIZE_FLOOR * jnp.minimum(1, largest(sizes)))
