@@ -57,9 +57,10 @@ class Outcome(NamedTuple):
 
 
 def _blank_history(settings: Settings, x: Array) -> History | None:
+    if not settings.history:  # even an unused table would count among the arrays that decide how a batch runs
+        return None
     column = lambda *shape: jnp.full((settings.max_steps, *shape), jnp.nan, x.dtype)
-    residuals = Residuals(column(), column(), column())
-    return History(column(len(x)), column(), residuals, column(), column()) if settings.history else None
+    return History(column(len(x)), column(), Residuals(column(), column(), column()), column(), column())
 
 
 def run(settings: Settings, problem: Problem, request: Request) -> Outcome:
