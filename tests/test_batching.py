@@ -1,5 +1,6 @@
 """A batch on CPU is run by the package's own `vmap`. JAX's is the reference."""
 
+import itertools
 import re
 import warnings
 
@@ -11,15 +12,19 @@ import pytest
 from jax import lax
 
 import ipmjax
-from benchmarks.workloads import hs71, hs71_constants, random_qps
-from ipmjax._backend.batching import chunks
+from benchmarks.workloads import cone_projection, hs71, hs71_constants, random_qps
+from ipmjax._backend import lapack
+from ipmjax._backend.batching import chunks, fusable
 from ipmjax._backend.batching.chunks import chunked
+from ipmjax._backend.batching.compaction import is_long_loop
 from ipmjax._backend.batching.lanes import in_lanes, lane_count, lane_map
 from ipmjax._backend.fusion import fuses_loops
+from ipmjax._backend.jaxprs import all_equations, with_inner_equations
 from ipmjax._backend.linalg import cholesky, short_product
 from tests.helpers import close, squared, trees_close
 
 COUNT = 11
+UNFUSABLE = r"scatter|sort|top_k|cholesky|triangular|\blu\b"
 LONG = np.linspace(0, 1, 40)
 
 
@@ -38,6 +43,31 @@ def pass_along(matrix, vector):
     return lax.scan(advance, (0.0, 1.0, 2.0, 0), matrix, reverse=True)
 
 
+def scatters(matrix, vector):
+    """Some indices repeat, and some are out of range."""
+    own, rows = (3 * vector).astype(int), np.array([2, 0, 2, 7])
+    at, corner = matrix.at[rows, own], matrix.at[1:, rows]
+    combined = at.add(vector), at.subtract(vector), at.multiply(vector), at.min(vector), corner.max(vector)
+    return *combined, at.add(vector, mode="clip"), matrix.at[own[0]].set(vector), matrix.at[rows[:0]].add(1)
+
+
+def factors(matrix, vector):
+    square, gram = matrix[:, :3] + 3 * jnp.eye(3)[::-1], matrix.T @ matrix + jnp.eye(4)
+    slope = jax.grad(lambda a: jnp.linalg.solve(a, vector[:3]).sum() + jnp.linalg.slogdet(gram + a[0, 0] ** 2)[1])
+    stack = jnp.stack([gram, gram - 2 * jnp.diag(vector**2)])  # the second may be indefinite
+    singular = matrix.at[:, 1].set(0)
+    return slope(square), jnp.linalg.cholesky(stack), lapack.cholesky(gram), *map(lax.linalg.lu, (singular, matrix.T))
+
+
+def triangles(matrix, vector):
+    square, names = (
+        jnp.vstack([matrix, vector]) + 9 * jnp.eye(4),
+        ("left_side", "lower", "transpose_a", "unit_diagonal"),
+    )
+    settings = [dict(zip(names, flags, strict=True)) for flags in itertools.product((False, True), repeat=4)]
+    return [lax.linalg.triangular_solve(square, matrix.T if s["left_side"] else matrix, **s) for s in settings]
+
+
 FUNCTIONS = {
     "elementwise": lambda m, v: (jnp.where(v[0] > 0, m * v, 2 - v), jnp.abs(m) ** v, (m > v) | (v < 1), m[:, :1] / v),
     "shapes": lambda m, v: (m.T[::2, 1:], m.reshape(2, 6)[::-1], lax.reshape(m, (12,), (1, 0)), jnp.split(v, [1])),
@@ -51,6 +81,7 @@ FUNCTIONS = {
     "extremes": lambda m, v: (jnp.log(m).max(1), jnp.log(m).min(0), jnp.where(m > 0, -jnp.inf, v).max(1)),
     "products": lambda m, v: (m @ v, v @ v, m.T @ m, jnp.einsum("ij,ij,j->j", m, m, v), jnp.outer(v, v) @ m.T),
     "long products": lambda m, v: ((tall := jnp.outer(LONG, v)).T @ tall, tall @ m.T, LONG @ tall, tall[:, 0] @ LONG),
+    "masks": lambda m, v: ((m > 0) @ v, m @ (v > 0), (m > 0) @ (v > 0)),
     "other types": lambda m, v: ((3 * m).astype(int) @ (3 * v).astype(int), (1j * m @ v).imag, m.astype("f4").sum()),
     "indexing": lambda m, v: (m[jnp.argmax(v) % 3], v[jnp.argmax(m[0])], m.at[1].add(v), jnp.sort(v), m.cumsum(1)),
     "tables": lambda m, v: (
@@ -73,22 +104,37 @@ FUNCTIONS = {
         1 / (0.0 * m),
         1 / (-0.0 * m),
     ),
+    "scatters": scatters,
+    "windows": lambda m, v: (
+        lax.dynamic_update_slice(m, m[:2, :1] + v[0], ((3 * v[0]).astype(int), (3 * v[1]).astype(int))),
+        lax.dynamic_update_slice(m, v[None], (1, 0)),
+        jax.vmap(lambda row, k: row.at[k].add(1))(m, jnp.argmax(m * v, 1)),
+    ),
+    "whole": lambda m, v: (v[0].at[()].add(v[1]), m.at[...].multiply(v), jax.checkpoint(lambda: v.at[::2].add(1))()),
+    "sorts": lambda m, v: (jnp.argsort(jnp.round(m * v), 0), jnp.sort(jnp.log(m)), jnp.argsort(-jnp.log(v))),
+    "largest": lambda m, v: (lax.top_k(jnp.round(m * v) + 0.5, 3), jnp.diag(jnp.diag(m)), jax.grad(jnp.trace)(m)),
+    "factors": factors,
+    "triangles": triangles,
     "while": halve_until_small,
     "scan": pass_along,
 }
 
 
+@pytest.mark.parametrize("fused", [False, True])
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_lanes_agree_with_vmap(name):
+def test_lanes_agree_with_vmap(name, fused, monkeypatch):
+    monkeypatch.setattr(fusable, "fuses_loops", lambda: True)
     rng = np.random.default_rng(0)
     matrices, vectors = rng.normal(size=(COUNT, 3, 4)), rng.normal(size=(COUNT, 4))
     program = jax.make_jaxpr(FUNCTIONS[name])(matrices[0], vectors[0])
     for flags in [(True, True), (True, False), (False, True)]:
         inputs = [array if flag else array[0] for array, flag in zip((matrices, vectors), flags, strict=True)]
         expected = jax.jit(jax.vmap(FUNCTIONS[name], [0 if flag else None for flag in flags]))(*inputs)
-        for ours, theirs in zip(
-            jax.jit(in_lanes(program, flags, COUNT))(*inputs), jax.tree.leaves(expected), strict=True
-        ):
+        batched = jax.jit(in_lanes(program, flags, COUNT, fused))
+        if fused:
+            names = {equation.primitive.name for equation in all_equations(batched.trace(*inputs).jaxpr)}
+            assert not re.search(UNFUSABLE, " ".join(names))
+        for ours, theirs in zip(batched(*inputs), jax.tree.leaves(expected), strict=True):
             tol = 1e-5 if ours.dtype == np.float32 else 1e-12
             np.testing.assert_allclose(ours, theirs, tol, tol, strict=True)
 
@@ -146,6 +192,62 @@ def test_a_fused_loop_calls_no_library_for_a_shared_matrix(large_batch, draw):
     batched = in_lanes(jax.make_jaxpr(settle)(matrix, starts[0]), [False, True], 4, large_batch)
     assert ("dot_general" in str(jax.make_jaxpr(batched)(matrix, starts))) != (large_batch and fuses_loops())
     close(batched(matrix, starts)[0], jax.vmap(settle, (None, 0))(matrix, starts), 1e-12)
+
+
+def in_a_box(term, size=4, **options):
+    objective = lambda x, point: squared(x - jnp.resize(point, size)) + term(x)
+    return lambda point: ipmjax.minimize(objective, jnp.zeros(size, point.dtype), point, bounds=(-1, 1), **options)
+
+
+def two_link_arm(start):
+    def dynamics(x, torque, _):
+        coupling = jnp.cos(x[1])
+        mass = jnp.array([[3 + 2 * coupling, 1 + coupling], [1 + coupling, 1]])
+        return x + 0.1 * jnp.r_[x[2:], jnp.linalg.solve(mass, torque - jnp.sin(x[:2]))]
+
+    guess = jnp.zeros((15, 2), start.dtype)
+    return ipmjax.solve_trajectory(lambda x, u, _: x @ x + u @ u, dynamics, start / 2, guess, control_bounds=(-2, 2))
+
+
+WEIGHTS = np.sin(np.arange(160.0) ** 2).reshape(40, 4)
+USUAL_PROBLEMS = {
+    "kinks": in_a_box(lambda x: jnp.abs(x).sum() / 2),
+    "a table": in_a_box(lambda x: jnp.exp(x[np.array([0, 2, 2, 1])] * x / 4).sum()),
+    "a network": in_a_box(lambda x: jax.nn.softplus(WEIGHTS @ x).mean()),
+    "a determinant": in_a_box(lambda x: -jnp.linalg.slogdet(jnp.diag(4 + x) + 1)[1]),
+    "twenty variables": in_a_box(lambda x: jax.nn.logsumexp(x), size=20),
+    "a high limit": in_a_box(lambda x: jnp.cosh(x).sum(), max_steps=10_000),
+    "limited memory": in_a_box(lambda x: jnp.cosh(x).sum(), method=ipmjax.PrimalDual(hessian="lbfgs")),
+    "a long inner loop": lambda point: cone_projection(jnp.resize(point, 10), method=ipmjax.PredictorCorrector()),
+    "a mass matrix": two_link_arm,
+}
+
+
+@pytest.mark.skipif(not fuses_loops(), reason="this JAX fuses no long loops")
+@pytest.mark.parametrize("name", USUAL_PROBLEMS)
+def test_nothing_keeps_a_usual_problem_from_being_fused(name):
+    program = jax.make_jaxpr(jax.vmap(lambda point: USUAL_PROBLEMS[name](point).x))(np.ones((130, 4)))
+    loops = [equation for equation in all_equations(program) if is_long_loop(equation)]
+    main = max(loops, key=lambda loop: len(loop.outvars))
+    names = {equation.primitive.name for equation in with_inner_equations(main)}
+    assert not re.search(UNFUSABLE + "|dot_general", " ".join(names))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", USUAL_PROBLEMS)
+def test_a_fused_batch_is_its_solves_alone(name, monkeypatch):
+    monkeypatch.setattr(fusable, "fuses_loops", lambda: True)
+    points = np.random.default_rng(0).normal(size=(130, 4))
+    batch, alone = jax.jit(jax.vmap(USUAL_PROBLEMS[name]))(points), jax.jit(USUAL_PROBLEMS[name])
+    assert batch.success.all()
+    for k in (0, 5, 129):
+        trees_close(jax.tree.map(lambda leaf, k=k: leaf[k], batch.x), alone(points[k]).x, 1e-6)
+
+
+def test_a_fused_loop_fills_a_register(monkeypatch):
+    monkeypatch.setattr(fusable, "fuses_loops", lambda: True)
+    lanes = lambda dtype, size=4: lane_count(jax.make_jaxpr(jnp.sin)(np.ones(size, dtype)), large_batch=True)
+    assert (lanes("float32"), lanes("float64"), lanes("float32", 2000), lanes("float64", 2000)) == (8, 4, 8, 0)
 
 
 def test_a_solve_in_lanes_is_the_solve_alone():

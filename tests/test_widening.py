@@ -10,6 +10,7 @@ import scipy.sparse
 
 from ipmjax import PredictorCorrector, PrimalDual, minimize, solve_qp
 from ipmjax._backend import widening
+from ipmjax._backend.batching import fusable
 from ipmjax._backend.batching.compaction import interpret
 from ipmjax._backend.batching.lanes import in_lanes
 from ipmjax._backend.batching.straight import apply_straight
@@ -52,6 +53,15 @@ def test_the_digits_survive_storage_and_batching(batching, draw):
     found = jax.jit(BATCHINGS[batching])(batch)
     assert found.dtype == np.float32
     close(found / np.sum(np.square(batch), 1), np.full(8, 2))
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_the_digits_survive_a_fused_loop(shared, draw, monkeypatch):
+    monkeypatch.setattr(fusable, "fuses_loops", lambda: True)
+    batch = 1e-5 * draw(8, 40)
+    given = batch[0] if shared else batch
+    found = jax.jit(in_lanes(jax.make_jaxpr(squares_beside_one)(batch[0]), [not shared], 8, large_batch=True))(given)[0]
+    close(found / np.sum(np.square(given), -1), np.full(8, 2))
 
 
 def test_the_flat_loop_keeps_the_rounding_that_a_remainder_is_taken_from(draw):

@@ -13,11 +13,14 @@ from ipmjax._backend.batching.groups import group_size
 
 
 def _in_small_groups(function: Callable[..., Any]) -> Callable[..., Any]:
+    def ipmjax_lapack(matrices: tuple[Array, ...], _: None) -> Any:
+        return function(*matrices)
+
     @functools.wraps(function)
     def grouped(*matrices: Array) -> Any:
         if matrices[0].ndim > 2:
             return jax.vmap(grouped)(*matrices)
-        return chunked(lambda matrices, _: function(*matrices), group_size(*matrices))(matrices, None)
+        return chunked(ipmjax_lapack, group_size(*matrices))(matrices, None)
 
     return grouped
 

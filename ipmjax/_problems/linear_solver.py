@@ -52,14 +52,14 @@ def with_linear_solver(problem: Problem, like: Array, choice: str, memory_limit:
 def batched_for(
     problem: Problem, function: Callable[[Any, Any], Any], alone: bool = False
 ) -> Callable[[Any, Any], Any]:
-    """`function`, with the `vmap` rule that suits this problem's matrices, or that runs each member `alone`."""
+    """`function`, with the `vmap` rule that suits this problem's matrices, or with chunks of one if `alone`."""
     size = chunk_size(problem.matrix_entries)
     by_single_entries = problem.patterns is not None and not plan_for(problem.patterns).panel_count
     if by_single_entries and problem.matrix_entries <= _MOST_SPARSE_LANE_ENTRIES:
         return chunked(function, size, lanes=REGISTER)  # each index of a tape then moves a whole register
-    if alone or (problem.has_stages and problem.rows.size >= _LONG_VECTOR and fuses_loops()):
-        return chunked(function, 1, lanes=0)
-    return chunked(function, size)
+    if problem.has_stages and problem.rows.size >= _LONG_VECTOR and fuses_loops():
+        return chunked(function, 1, lanes=1)
+    return chunked(function, 1 if alone else size)
 
 
 def describe_linear_solver(problem: Problem) -> str:

@@ -15,10 +15,11 @@ from jax import Array, lax
 from ipmjax._backend.batching.compaction import LEAST_BATCH, compacting_vmap, is_long_loop
 from ipmjax._backend.batching.deferred import deferred, stacked
 from ipmjax._backend.batching.flat import flattened
+from ipmjax._backend.batching.fusable import is_fusable
 from ipmjax._backend.batching.groups import largest_group
 from ipmjax._backend.batching.lanes import REGISTER, in_lanes, lane_count, lanes_allowed, or_plain_vmap
 from ipmjax._backend.control import repeat, solver_settings
-from ipmjax._backend.fusion import fuses_loops, targets_cpu, with_long_loops_fused
+from ipmjax._backend.fusion import targets_cpu, with_long_loops_fused
 from ipmjax._backend.jaxprs import all_equations, is_standard
 from ipmjax._backend.kernels.regroup import regrouped
 from ipmjax._backend.products import with_quick_products
@@ -81,12 +82,14 @@ class _Batch:
         self.has_long_loop = self.plain and any(map(is_long_loop, all_equations(self.program)))
         self.compact = self.has_long_loop and count >= LEAST_BATCH and jax.sharding.get_abstract_mesh().empty
         many = self.plain and count >= _MANY and targets_cpu() and lanes_allowed()
-        self.large = (self.has_long_loop and many) if fuses_loops() else self.compact
-        self.lanes = 0
+        self.lanes, self.large, self.is_tiny, fusable = 0, False, False, False
         if self.plain and count >= REGISTER and lanes_allowed():
             with or_plain_vmap():
+                fusable = many and self.has_long_loop and is_fusable(self.program)
+                self.large = fusable or (self.compact and many)
                 self.lanes = lane_count(self.program, lanes, self.large)
-        self.fuses = self.large if self.lanes else self.has_long_loop
+                self.is_tiny = self.lanes > 0 and lane_count(self.program, lanes) > 0  # even with no plain loops
+        self.fuses = fusable if self.lanes else self.has_long_loop
         # The others are bare LAPACK calls and the like, which gain nothing and may be differentiated.
         self.regroups = many and (self.has_long_loop or self.lanes > 0)
 
@@ -101,7 +104,7 @@ class _Batch:
 
     def _at_once(self, *arguments: Any) -> Any:
         """The accelerator's way."""
-        flat = self.has_long_loop and self.lanes > 0 and jax.sharding.get_abstract_mesh().empty
+        flat = self.has_long_loop and self.is_tiny and jax.sharding.get_abstract_mesh().empty
         flat = flat and not is_widened(self.program)  # its rewriting would round the float64 part
         if flat or (self.compact and is_standard(self.program)):
             with or_plain_vmap():

@@ -21,6 +21,12 @@ def group_size(*matrices: Any) -> int:
     return max(1, _GROUP_WORK // max(1, matrices[0].size * matrices[-1].shape[-1]))
 
 
+def is_grouped_call(equation: Any) -> bool:
+    """Whether it is one of `lapack.py`'s functions, whose `vmap` rule changes no result."""
+    inner = opened(equation.params["call"]).eqns if equation.primitive.name == "custom_vmap_call" else []
+    return any(each.params.get("name") == "ipmjax_lapack" for each in inner)
+
+
 def largest_group(program: Any) -> float:
     """For a program's own calls, such as those in a user's function. A `custom_vmap` inside it sees to its own."""
     if jax.__version_info__ >= (0, 12):

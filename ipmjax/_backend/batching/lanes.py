@@ -13,21 +13,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ipmjax._backend.batching import rules
 from ipmjax._backend.batching.compaction import Loop, is_long_loop, listing_of
+from ipmjax._backend.batching.fusable import fusable_form, has_only_tiny_obstacles, is_fusable
 from ipmjax._backend.batching.groups import LAPACK
 from ipmjax._backend.batching.rules import Value
-from ipmjax._backend.fusion import fuses_loops, in_one_kernel, is_one_kernel, stored, targets_cpu
+from ipmjax._backend.fusion import in_one_kernel, is_one_kernel, stored, targets_cpu
 from ipmjax._backend.jaxprs import all_equations, called_program, iota_value, is_standard, reached, scan_counts
 from ipmjax._backend.unstable import HINT, bind
 
 REGISTER = 8  # outside a fused loop, lanes come in multiples of this
 _MOST_LANES = 104
-_FUSED_LANES = 4  # a fused loop has no launches to share. With 8 to 32, LLVM unrolls the lanes into scalar code
+_REGISTER_BYTES = 32  # a fused loop has no launches to share, and LLVM unrolls up to 32 lanes into partly scalar code
 _LANE_ENTRIES = 32768
-_LARGEST_ARRAY = 1024
+_LARGEST_ARRAY, _LARGEST_FUSED_BYTES = 1024, 9216  # of one member. Plain loops beat LAPACK up to about that
 _LONGEST_MATRIX_SUM = 64
 _COSTLY = {"div", "sqrt", "pow", "log"}  # XLA does not repeat these
 _NEVER_REPEATED = {"sin", "cos"}  # XLA takes these for cheap, and repeats them even along a broadcast
@@ -54,20 +56,32 @@ def or_plain_vmap() -> Iterator[None]:
 
 
 def lane_count(program: Any, wanted: int | None = None, large_batch: bool = False) -> int:
-    """How many members to run together, or 0 if lanes would be wrong or each has work enough for a library routine."""
-    equations = list(all_equations(program))
+    """How many members to run together, or 0 if lanes would be wrong or each has work enough for a library routine.
+
+    One lane is worth having only to turn a few tiny library calls into plain loops, so that the rest is fused.
+    """
+    equations, fused = list(all_equations(program)), large_batch and is_fusable(program)
     # Lanes batch every result and carry. Other batching rules may need one to stay shared, as Equinox's checks do.
-    if not is_standard(program) or any(equation.primitive.name in LAPACK for equation in equations):
+    if not fused and (not is_standard(program) or any(equation.primitive.name in LAPACK for equation in equations)):
         return 0
+    needs_library = any(map(_is_long_product, equations))
+    if wanted == 1:
+        return int(fused and has_only_tiny_obstacles(program) and not needs_library)
     if wanted is not None:
         return wanted
-    entries = max([1, *(variable.aval.size for equation in equations for variable in equation.outvars)])
-    if entries > _LARGEST_ARRAY or any(map(_is_long_product, equations)):
+    entries, width = max([1, *(var.aval.size for each in equations for var in each.outvars)]), _float_width(equations)
+    if needs_library or entries > (_LARGEST_FUSED_BYTES // width if fused else _LARGEST_ARRAY):
         return 0
-    if large_batch and fuses_loops():
-        return _FUSED_LANES
+    if fused:
+        return _REGISTER_BYTES // width
     # An odd multiple, because rows that are a power of two apart compete for the same sets of the cache.
     return min(_MOST_LANES, (_LANE_ENTRIES // entries // REGISTER | 1) * REGISTER)
+
+
+def _float_width(equations: Sequence[Any]) -> int:
+    """In bytes. With 64-bit types on, a float32 program still has a few float64 constants."""
+    types = [variable.aval.dtype for equation in equations for variable in equation.outvars]
+    return 4 if types.count(np.float32) > types.count(np.float64) else 8
 
 
 def _is_long_product(equation: Any) -> bool:
@@ -84,7 +98,8 @@ def in_lanes(program: Any, flags: Sequence[bool], size: int, large_batch: bool =
 
     def batched(*arrays: Array) -> list[Array]:
         inputs = [Value(jnp.moveaxis(a, 0, -1) if flag else a, flag) for a, flag in zip(arrays, flags, strict=True)]
-        outputs = _Interpreter(size, itertools.count(), large_batch).run(program, inputs)
+        fused = large_batch and is_fusable(program)
+        outputs = _Interpreter(size, itertools.count(), large_batch and not fused, fused).run(program, inputs)
         return [jnp.moveaxis(value.stored().spread(size), -1, 0) for value in outputs]
 
     return batched
@@ -101,8 +116,8 @@ def lane_map(function: Callable[..., Array], *arrays: Array) -> Array:
 
 
 class _Interpreter:
-    def __init__(self, size: int, serial: Iterator[int], large_batch: bool = False, fused: bool = False) -> None:
-        self.size, self.serial, self.large_batch, self.fused = size, serial, large_batch, fused
+    def __init__(self, size: int, serial: Iterator[int], narrows: bool = False, fused: bool = False) -> None:
+        self.size, self.serial, self.narrows, self.fused = size, serial, narrows, fused
 
     def run(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
         listing = listing_of(program)
@@ -118,7 +133,12 @@ class _Interpreter:
             return [Value(iota_value(equation), False)]
         if name == HINT and values[0].batched:
             return [values[0].stored()]
-        if not any(value.batched for value in values):
+        flags = [value.batched for value in values]
+        if self.fused and (form := fusable_form(equation, flags)):
+            return self.run(form, values)
+        if self.fused and name == "dot_general" and not any(flags) and rules.is_plain_product(equation):
+            return [Value(rules.summed_product(equation, values, ()), False)]
+        if not any(flags) and not (self.fused and name in ("while", "scan")):
             return [Value(array, False) for array in bind(equation, *(value.array for value in values))]
         if is_one_kernel(equation):
             run = lambda: [value.spread(self.size) for value in self.run(called_program(equation), values)]
@@ -137,15 +157,15 @@ class _Interpreter:
     def _while(self, equation: Any, values: list[Value]) -> list[Value]:
         """Runs until every member is done."""
         settings, split, long = equation.params, equation.params["cond_nconsts"], is_long_loop(equation)
-        end, fused = split + settings["body_nconsts"], self.large_batch and fuses_loops()
+        end = split + settings["body_nconsts"]
 
         def run(name: str, width: int, constants: Sequence[Value], carry: list[Array]) -> list[Value]:
-            inner = _Interpreter(width, self.serial, fused=fused or self.fused)
+            inner = _Interpreter(width, self.serial, fused=self.fused)
             return inner.run(settings[name], [*constants, *map(Value, carry)])
 
         def going(width: int, constants: Sequence[Value], carry: list[Array]) -> Array:
             flags = run("cond_jaxpr", width, constants[:split], carry)[0].spread(width)
-            return _unhoisted(flags) if long and not fused else flags
+            return _unhoisted(flags) if long and not self.fused else flags
 
         def advance(width: int, constants: Sequence[Value], carry: list[Array]) -> list[Array]:
             mask = run("cond_jaxpr", width, constants[:split], carry)[0].stored()
@@ -153,7 +173,7 @@ class _Interpreter:
             return list(map(keep, run("body_jaxpr", width, constants[split:], carry), carry))
 
         initial = [value.spread(self.size) for value in values[end:]]
-        narrow = REGISTER if long and self.large_batch and not fused and self.size > REGISTER else 0
+        narrow = REGISTER if long and self.narrows and self.size > REGISTER else 0
         return list(map(Value, Loop(going, advance, axis=-1).run(values[:end], initial, self.size, narrow)))
 
     def _scan(self, equation: Any, values: list[Value]) -> list[Value]:

@@ -66,6 +66,10 @@ def apply(equation: Any, values: Sequence[Value], size: int, fused: bool = False
     if name == "dynamic_slice" and rest_shared and shape:
         starts = [value.array for value in values[1:]]
         return bind(equation, first, *starts, lax.full_like(starts[0], 0), slice_sizes=(*shape, size))
+    if name == "dynamic_update_slice" and not any(value.batched for value in values[2:]):
+        starts = [value.array for value in values[2:]]
+        lane = lax.full_like(starts[0], 0) if starts else np.int32(0)
+        return bind(equation, *(value.spread(size) for value in values[:2]), *starts, lane)
     if name == "gather" and rest_shared:
         numbers = settings["dimension_numbers"]
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape)))
@@ -75,7 +79,7 @@ def apply(equation: Any, values: Sequence[Value], size: int, fused: bool = False
         numbers, updates = settings["dimension_numbers"], values[2].spread(size)
         numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, updates.ndim - 1))
         return bind(equation, values[0].spread(size), values[1].array, updates, dimension_numbers=numbers)
-    if name == "dot_general" and is_plain_product(equation) and _is_light_product(equation, values, fused):
+    if name == "dot_general" and is_plain_product(equation) and (fused or _is_light_product(equation, values)):
         return [summed_product(equation, values, (size,))]
     axes = [-1 if value.batched else None for value in values]
     return jax.vmap(functools.partial(bind, equation), axes, -1)(*(value.array for value in values))
@@ -89,18 +93,15 @@ def terms_of(product: Any) -> int:
 def is_plain_product(equation: Any) -> bool:
     """Whether `summed_product` can stand for this `dot_general`."""
     left, right, result = (atom.aval.dtype for atom in (*equation.invars, *equation.outvars))
-    return left == right == result in (np.float32, np.float64)
+    return result in (np.float32, np.float64) and all(dtype in (result, np.bool_) for dtype in (left, right))
 
 
-def _is_light_product(equation: Any, values: Sequence[Value], fused: bool) -> bool:
-    """Whether plain loops beat a library, which needs the batch first but gains from reading an entry many times.
-
-    Its gain on a shared matrix does not repay what it costs a loop that would be `fused` without it.
-    """
+def _is_light_product(equation: Any, values: Sequence[Value]) -> bool:
+    """Whether plain loops beat a library, which needs the batch first but gains from reading an entry many times."""
     left, right, result = (atom.aval for atom in (*equation.invars, *equation.outvars))
     terms = terms_of(equation)
     work = terms * result.size
-    if fused or all(value.batched for value in values):
+    if all(value.batched for value in values):
         return terms <= SHORT_SUM or work <= max(left.size, right.size)
     return work <= _LIGHT_PRODUCT
 
@@ -109,13 +110,15 @@ def summed_product(equation: Any, values: Sequence[Value], batch: tuple[int, ...
     """`dot_general` as a sum over the leading axes of (summed, paired, left's own, right's own, batch)."""
     summed, paired = equation.params["dimension_numbers"]
     terms = [equation.invars[0].aval.shape[axis] for axis in summed[0]]
-    whole = (*terms, *equation.outvars[0].aval.shape, *batch)
+    result = equation.outvars[0].aval
+    whole = (*terms, *result.shape, *batch)
     factors, position = [], len(terms) + len(paired[0])
     for side, value in enumerate(values):
         aval, leading = equation.invars[side].aval, (*summed[side], *paired[side])
         own = [axis for axis in range(aval.ndim) if axis not in leading]
         order = (*leading, *own, *[aval.ndim] * value.batched)
         places = (*range(len(leading)), *range(position, position + len(own)), *[len(whole) - 1] * value.batched)
-        factors.append(lax.broadcast_in_dim(lax.transpose(value.array, order), whole, places))
+        factor = lax.convert_element_type(value.array, result.dtype) if aval.dtype == bool else value.array
+        factors.append(lax.broadcast_in_dim(lax.transpose(factor, order), whole, places))
         position += len(own)
     return plain_reduce("reduce_sum", lax.mul(*factors), tuple(range(len(terms))))
