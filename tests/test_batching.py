@@ -342,3 +342,12 @@ def test_an_export_for_accelerators_keeps_the_batch_whole(shape):
     loops = [line for line in text.splitlines() if "stablehlo.while" in line]
     assert loops and all(re.search("x".join(map(str, shape)) + "x", line) for line in loops)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+@pytest.mark.slow
+def test_limited_memory_runs_in_the_flat_loop(monkeypatch):
+    solve, points = USUAL_PROBLEMS["limited memory"], np.random.default_rng(0).normal(size=(COUNT, 4))
+    monkeypatch.setenv("IPMJAX_CHUNKS", "0")
+    batch = jax.jit(jax.vmap(solve))(points)
+    assert batch.success.all()
+    close(batch.x[3], solve(points[3]).x, 1e-6)

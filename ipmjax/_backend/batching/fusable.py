@@ -80,8 +80,8 @@ def _inner_program(equation: Any) -> Any:
         branch = settings["branches"][[each is None or "cpu" in each for each in platforms].index(True)]
         return _traced(lambda _, *operands: evaluate_closed(branch, *operands), equation)
     if name == "custom_linear_solve":
-        before, after, count, _ = settings["const_lengths"]
-        first, right = before + after, sum(settings["const_lengths"])
+        product, transposed, count, _ = settings["const_lengths"]
+        first, right = product + transposed, sum(settings["const_lengths"])
         solve = functools.partial(evaluate_closed, settings["jaxprs"].solve)
         return _traced(lambda *operands: solve(*operands[first : first + count], *operands[right:]), equation)
     return settings["call"] if is_grouped_call(equation) else called_program(equation)
