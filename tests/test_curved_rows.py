@@ -58,3 +58,12 @@ def test_the_objective_may_soar_where_the_rows_demand_it(total, tol):
     sol = jax.vmap(solve)(levels)
     assert sol.success.all()
     close(sol.x, levels[:, None] * np.ones(3), tol)
+
+
+def test_a_corrector_that_leads_uphill_does_not_hold_up_a_projection_on_to_a_product(tol, draw):
+    """Where the row is active, x (x - p) is the same for every entry."""
+    points = draw(64, 4)
+    volume = dict(ineq=lambda x: jnp.prod(x) - 0.1, bounds=(0, None))
+    sol = jax.vmap(lambda p: minimize(lambda x: squared(x - p), jnp.ones(4), **volume))(points)
+    assert sol.success.all() and sol.steps.max() < 25
+    close(sol.x * (sol.x - points), 0.05 * sol.duals.ineq[:, None] * np.ones(4), 10 * tol)

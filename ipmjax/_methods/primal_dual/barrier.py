@@ -20,6 +20,7 @@ _EASY_CLOSENESS = 1000  # following the central path closely pays only where a p
 _LAST_LEVEL = 100  # a level within this factor of the least one that is needed is not worth a step of its own
 _MOST_LEAD = 100  # the factor by which a predictor may take mu below the residuals
 _MOST_FALLS = 3  # of mu, after one step
+_LEAST_DESCENT = 0.1  # of the slope of Newton's step, which a corrector must keep
 _LEAST_FRACTION = 0.99  # tau_min of equation (8)
 
 
@@ -30,8 +31,9 @@ class Monotone(Subproblem):
     """
 
     def step(self, state: State, newton: Newton) -> tuple[State, Direction, StepLimits]:
-        """Mehrotra's corrector is kept if the step can then go as far or further. It need not lead downhill, so a
-        search that has failed is tried again without it.
+        """Mehrotra's corrector is kept if the step can then go as far or further, and leads downhill if it did before.
+
+        A search that has failed is tried again without it.
         """
         direction = newton.direction(state, 0.0)
         limits = self._limits(state, newton, direction)
@@ -40,8 +42,10 @@ class Monotone(Subproblem):
         corrected = newton.with_corrector(direction)
         new = self._limits(state, newton, corrected)
         longer = (new.primal >= limits.primal) & (new.primal * new.dual >= limits.primal * limits.dual)
+        slope, new_slope = self.barrier_slope(state, direction), self.barrier_slope(state, corrected)
+        spoilt = (slope < 0) & (new_slope > _LEAST_DESCENT * slope)  # rounding would let tiny steps pass for ever
         ordinary = ~state.probing & ~state.giving_way & ~state.finishing & (state.setbacks.failed_searches == 0)
-        return state, *select(longer & ordinary, (corrected, new), (direction, limits))
+        return state, *select(longer & ~spoilt & ordinary, (corrected, new), (direction, limits))
 
     def _limits(self, state: State, newton: Newton, direction: Direction) -> StepLimits:
         fraction = jnp.clip(1 - state.mu, _LEAST_FRACTION, precision.NEAREST_FRACTION(state.mu))

@@ -137,8 +137,7 @@ class LineSearch(Subproblem):
         residual = self.residual(state, model.values, state.slack)
         pull = self.elastic * residual / penalty
         change = model.jacobian.apply(direction.x) - direction.slack  # of the residual
-        slope = pull @ change + state.objective_weight * (model.gradient @ direction.x)
-        slope += (self.damping(state.mu) - state.mu * self.cones.inverse(state.slack)) @ direction.slack
+        slope = pull @ change + self.barrier_slope(state, direction)
 
         size, terms = jnp.abs(model.x), model.row_terms
         row_terms = jnp.where(self.scaled.on, terms + jnp.abs(state.slack), 0)

@@ -264,6 +264,11 @@ class Subproblem:
         pull, affine = jnp.where(self.scaled.target_mu > 0, 0, DAMPING * mu), self.scaled.problem.degrees[1] <= 1
         return jnp.where(self.elastic, affine * pull / self.scaled.derivative_sizes.rows, pull) * self.linear
 
+    def barrier_slope(self, state: State, direction: Direction) -> Array:
+        """That of the objective, if the phase has one, plus the barrier."""
+        on_slacks = self.damping(state.mu) - state.mu * self.cones.inverse(state.slack)
+        return state.objective_weight * (state.model.gradient @ direction.x) + on_slacks @ direction.slack
+
     def advance(self, state: State, direction: Direction, length: Array) -> tuple[Array, Array]:
         bend = lambda correction: jnp.where(jnp.abs(length) <= direction.reach, length * correction, 0)
         x = state.model.x + length * (direction.x + bend(direction.x_correction))
