@@ -50,7 +50,7 @@ def test_a_band_of_probabilities_is_found_from_most_starts(tol):
     chance = lambda x: jax.nn.sigmoid(2 * MIX @ x)
     solve = jax.jit(lambda start: minimize(jnp.sum, start, ineq=lambda x: (chance(x) - 0.4, 0.6 - chance(x))))
     sols = [sol for start in STARTS if (sol := solve(start)).success]
-    assert len(sols) >= 24
+    assert len(sols) >= 29
     best = np.where(np.linalg.solve(MIX.T, np.ones(4)) > 0, 0.4, 0.6)
     close([chance(sol.x) for sol in sols], [best] * len(sols), tol)
 
@@ -60,3 +60,30 @@ def test_a_chance_constraint_is_met_after_a_cost_has_thrown_x_into_the_tail(tol)
     sol = jax.jit(jax.vmap(solve))(jnp.array([-5.0, -4, -3]))
     assert sol.success.all()
     close(sol.x, ndtri(0.95), tol)
+
+
+def test_a_floor_on_market_shares_is_not_traded_for_profit(tol, draw):
+    """Revenue per unit rises with each price, until every share is at its floor."""
+    shares = lambda price: jax.nn.softmax(jnp.append(3 - price, 0))[:-1]
+    solve = lambda units: minimize(lambda price: -units @ price, jnp.full(6, 2.0), ineq=lambda x: shares(x) - 0.08)
+    sol = jax.vmap(solve)(jnp.exp(0.2 * draw(64, 6)))
+    assert sol.success.all() and sol.steps.max() < 15
+    close(sol.x, 3 - np.log(0.08 / (1 - 6 * 0.08)), tol)
+
+
+@pytest.mark.slow
+def test_a_linear_cost_does_not_drive_activations_into_saturation(tol, draw):
+    costs = draw(64, 4)
+    sol = jax.vmap(lambda c: minimize(lambda x: c @ x, jnp.zeros(4), ineq=lambda x: 0.81 - jnp.tanh(MIX @ x) ** 2))(
+        costs
+    )
+    assert sol.success.all()
+    close(sol.objective, -np.arctanh(0.9) * np.abs(costs @ np.linalg.inv(MIX)).sum(axis=1), 10 * tol)
+
+
+@pytest.mark.slow
+def test_a_far_point_is_projected_on_to_a_level_of_a_density(tol, draw):
+    points, likely = 5 * draw(64, 6), lambda x: jnp.exp(-squared(x) / 2) - 0.1
+    sol = jax.vmap(lambda p: minimize(lambda x: squared(x - p), jnp.full(6, 0.1), ineq=likely))(points)
+    assert sol.success.all() and sol.steps.max() < 25
+    close(sol.x, np.sqrt(2 * np.log(10)) * points / np.linalg.norm(points, axis=1, keepdims=True), tol)

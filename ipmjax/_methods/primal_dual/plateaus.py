@@ -13,6 +13,7 @@ from ipmjax._methods.primal_dual.state import Direction, State, Subproblem
 
 _LEVELLED = 0.1  # a row's change over the second half of a step, as a share of that over the first
 _SAMPLES = 0.5, 0.75, 1.0  # of the step. By two alone, a parabola near its top would seem level
+_STRAY = 0.03  # in the variables' sizes: how much further outside an inequality one step may go
 _THROWN = 3  # times the first size of x
 
 
@@ -33,6 +34,20 @@ def length_before_plateau(subproblem: Subproblem, state: State, direction: Direc
         return jnp.where(jnp.any(late + state.allowance.rows < _LEVELLED * early), jnp.minimum(safe, length), length)
 
     return subproblem.rarely((safe < length) & ~state.probing, shorten, length)
+
+
+def lowest_values(subproblem: Subproblem, state: State) -> Array | None:
+    """How low a step of the main phase may take each row, or `None` if there is no limit.
+
+    A row that levels off is violated by little however far x strays, so the filter would trade it for any gain in the
+    objective. Its slope tells what violation is small.
+    """
+    ineq = subproblem.rows.ineq
+    if ineq.start == ineq.stop or not _rows_may_level_off(subproblem):
+        return None
+    leeway = _STRAY * state.model.jacobian.magnitudes().apply(state.sizes) + state.allowance.rows
+    limited = subproblem.scaled.on & subproblem.rows.mask(ineq) & ~state.giving_way
+    return jnp.where(limited, jnp.minimum(state.model.values, 0) - leeway, -jnp.inf)
 
 
 def may_be_stranded(subproblem: Subproblem, growth: Array) -> Array | bool:

@@ -13,7 +13,7 @@ from ipmjax._iteration.line_search import FilterTest, Judgement, Lengths, Measur
 from ipmjax._iteration.scaled import Scaled
 from ipmjax._kkt.matrices import Hessian
 from ipmjax._methods.primal_dual.directions import Newton
-from ipmjax._methods.primal_dual.plateaus import length_before_plateau
+from ipmjax._methods.primal_dual.plateaus import length_before_plateau, lowest_values
 from ipmjax._methods.primal_dual.saddles import Probe
 from ipmjax._methods.primal_dual.state import Direction, State, StepLimits, Subproblem, Trial
 
@@ -75,6 +75,7 @@ class LineSearch(Subproblem):
     def _backtrack(self, state: State, direction: Direction, test: FilterTest, first: Array) -> tuple[Array, Array]:
         """The filter judges the main phase. The others, and a step off a saddle, must simply lower their merit."""
         probe, negligible = Probe.along(self, state, direction, test), self._is_negligible(state, direction, test)
+        lowest = lowest_values(self, state)
 
         def judge(length: Array) -> Judgement:
             x, predicted = self.advance(state, direction, length)
@@ -90,6 +91,8 @@ class LineSearch(Subproblem):
             escapes, too_short = probe.judge(trial._replace(violation=trial.violation - spared), length)
             improves = jnp.where(state.giving_way, descends, here.accepts(trial, length))
             improves &= ~self._overshoots(test, trial, slack - predicted)
+            if lowest is not None:
+                improves &= ~jnp.any(values < lowest)
             accepted = jnp.where(state.probing, escapes, improves | (negligible & jnp.isfinite(trial.merit)))
             return Judgement(accepted, too_short, trial.merit)
 
