@@ -82,6 +82,17 @@ class Kink:
         return jnp.max(candidates, axis=1) - jnp.max(jnp.where(best, -jnp.inf, candidates), axis=1)
 
 
+class Reduction(Kink):
+    """A maximum or a minimum along axes."""
+
+    def as_written(self, read: Read, lifted: Array) -> Array:
+        """JAX's derivative divides by the number of candidates that equal the result. That is 0 if XLA computes them
+        twice and rounds them differently.
+        """
+        extreme = jnp.max if self.sign() > 0 else jnp.min
+        return extreme(jnp.where(lifted.reshape(-1, 1), 0, self.candidates(read)), axis=1)
+
+
 class Norm(Kink):
     """The Euclidean norm of the candidates."""
 

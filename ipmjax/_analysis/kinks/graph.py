@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from ipmjax._analysis.kinks.choices import COMPARISONS, choice, comparison_of
-from ipmjax._analysis.kinks.forms import Kink, Read, along_last_axis, stacked
+from ipmjax._analysis.kinks.forms import Kink, Read, Reduction, along_last_axis, stacked
 from ipmjax._analysis.kinks.loops import split_scan
 from ipmjax._analysis.kinks.norms import modulus, norm
 from ipmjax._analysis.kinks.ranks import ranked_sum
@@ -109,4 +109,5 @@ def _extreme(line: Line) -> Kink:
         return along_last_axis(read(first), line.equation.params["axes"]).reshape(entries, -1)
 
     sign = -1 if line.name.endswith("min") else 1
-    return Kink(line, line.name.removeprefix("reduce_"), line.inputs, candidates, lambda: sign)
+    form = Reduction if line.name.startswith("reduce_") else Kink
+    return form(line, line.name.removeprefix("reduce_"), line.inputs, candidates, lambda: sign)
