@@ -14,7 +14,7 @@ test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 -m slow
 
 # The quick tests of what reads or rewrites JAX's programs, which a new release of JAX is most likely to break.
-JAX_TESTS := tracing hoisting sparsity kinks piecewise spellings spectra functions batching flat_loop kernels devices mesh_axes layers widening
+JAX_TESTS := tracing hoisting sparsity kinks kinked_equalities piecewise spellings spectra functions batching flat_loop kernels devices mesh_axes layers widening
 test-jax: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 -m "not slow" $(JAX_TESTS:%=tests/test_%.py)
 

@@ -1,7 +1,8 @@
 """Solves a problem with kinks, by as many of these attempts as it needs.
 
 1. If the lifted problem is a convex QP or cone program, by `PredictorCorrector`.
-2. Unless that settles it, the lifted problem by the general method.
+2. Unless that settles it, the lifted problem by the general method. If kinks in equalities were lifted on trial, only
+   success ends the solve, and otherwise the next attempt has those as they were written.
 3. If that fails, the problem as it was written, which serves when no kink is in the way.
 4. From either side of a solution that lies on a kink that is not lifted, since one side may lead further down.
 """
@@ -29,7 +30,7 @@ from ipmjax._kkt.inertia import irregular
 from ipmjax._methods.predictor_corrector import PredictorCorrector
 from ipmjax._problems.balanced import BalancedProblem
 from ipmjax._problems.extras import Extras
-from ipmjax._problems.lifted import Kinks, switched, user_rows
+from ipmjax._problems.lifted import Kinks, Level, switched, user_rows
 from ipmjax._problems.problem import Problem
 from ipmjax._solution import Status, keeps_derivatives
 
@@ -41,16 +42,19 @@ _MULTIPLIER_STEPS = 30
 
 
 class _Next(enum.IntEnum):
-    LIFTED = 0
-    AS_WRITTEN = 1
-    ONE_SIDE = 2
-    OTHER_SIDE = 3
-    DONE = 4
+    """Each attempt that is no probe has minus its level."""
+
+    ON_TRIAL = -Level.TRIAL
+    LIFTED = -Level.EXACT
+    AS_WRITTEN = -Level.NONE
+    ONE_SIDE = 1
+    OTHER_SIDE = 2
+    DONE = 3
 
 
 class Solved(NamedTuple):
     outcome: Outcome
-    enabled: Array  # whether its kinks were lifted
+    level: Array  # which of its kinks were lifted
 
 
 class _Attempts(NamedTuple):
@@ -77,20 +81,22 @@ def _in_turn(
     lifts, wanted = len(kinks.signs) > 0, True if request.wanted is None else request.wanted
     balanced = lambda form: form if factors is None else BalancedProblem.like(form, factors, False)
     request = _completed(request, problem, kinks) if lifts else request
+    highest = jnp.int32(max(kinks.levels, default=Level.EXACT))
+    lowest = int(Level.NONE if Level.EXACT in kinks.levels else Level.EXACT)
 
-    def solve(enabled: Array, request: Request) -> Outcome:
-        form = hoist(switched(problem, enabled) if lifts else problem)
+    def solve(level: Array, request: Request) -> Outcome:
+        form = hoist(switched(problem, level) if lifts else problem)
         outcome = run(settings, balanced(form), request)._replace(ray=None)
-        return _checked(outcome, form, kinks, request) if lifts else outcome
+        return _checked(Solved(outcome, level), form, kinks, request) if lifts else outcome
 
     def advance(last: _Attempts) -> _Attempts:
         best, probing = last.best.outcome, last.next >= int(_Next.ONE_SIDE)
-        enabled = jnp.where(probing, last.best.enabled, last.next == int(_Next.LIFTED))
+        level = jnp.where(probing, last.best.level, -last.next)
         side = jnp.where(last.next == int(_Next.ONE_SIDE), 1, -1)
         warm = request.warm or WarmStart(best.point.dual, best.mu, jnp.array(False))
         beside = best.point.x + side * _probe(best, request), WarmStart(best.point.dual, best.mu, probing)
         x, warm = select(probing, beside, (request.x, warm))
-        found = solve(enabled, request._replace(x=x, warm=warm, wanted=last.next != int(_Next.DONE)))._replace(
+        found = solve(level, request._replace(x=x, warm=warm, wanted=last.next != int(_Next.DONE)))._replace(
             ray=best.ray
         )
 
@@ -98,24 +104,34 @@ def _in_turn(
         lower = probing & _is_lower(found, best, request)
         nothing_to_keep = (last.next == int(_Next.LIFTED)) & (best.status != int(Status.INACCURATE))
         taken = lower | nothing_to_keep | (usable & ~probing)
-        after_success = jnp.where(_on_a_kink(found, kinks, enabled, request), int(_Next.ONE_SIDE), int(_Next.DONE))
-        after_failure = jnp.where((last.next == int(_Next.LIFTED)) & lifts, int(_Next.AS_WRITTEN), int(_Next.DONE))
-        upcoming = jnp.where(probing & ~lower, last.next + 1, jnp.where(usable, after_success, after_failure))
+        after_success = jnp.where(_on_a_kink(found, kinks, level, request), int(_Next.ONE_SIDE), int(_Next.DONE))
+        after_failure = jnp.where(level > lowest, last.next + 1, int(_Next.DONE))
+        settled = jnp.where(last.next == int(_Next.ON_TRIAL), found.status == int(Status.SUCCESS), usable)
+        upcoming = jnp.where(probing & ~lower, last.next + 1, jnp.where(settled, after_success, after_failure))
         endless = (last.descents >= _MOST_DESCENTS) & lower & (upcoming != int(_Next.DONE))
         found = found._replace(status=jnp.where(endless, int(Status.STALLED), found.status))
         upcoming = jnp.where(endless, int(_Next.DONE), upcoming).astype(jnp.int32)
-        return _Attempts(select(taken, Solved(found, enabled), last.best), upcoming, last.descents + lower)
+        return _Attempts(select(taken, Solved(found, level), last.best), upcoming, last.descents + lower)
 
-    first, settled = Outcome.blank(settings, problem, request), jnp.array(False)
+    first, upcoming = Outcome.blank(settings, problem, request), -highest
     if kinks.convex is not None:
         convex, quickly = hoist(kinks.convex), settings._replace(method=PredictorCorrector())
-        first = run(quickly, balanced(convex), request._replace(wanted=kinks.is_convex & wanted))
-        first = _checked(first, convex, kinks, request)
-        undecided = [Status.INACCURATE, Status.STALLED, Status.NONFINITE, *[Status.NOT_CONVEX] * (not only_convex)]
-        settled = kinks.is_convex & jnp.all(first.status != np.array(undecided, np.int32))
-    upcoming = jnp.where(settled | jnp.logical_not(wanted), int(_Next.DONE), int(_Next.LIFTED)).astype(jnp.int32)
-    initial = _Attempts(Solved(first, jnp.array(True)), upcoming, jnp.int32(0))
+        claim = run(quickly, balanced(convex), request._replace(wanted=kinks.is_convex & wanted))
+        first = _checked(Solved(claim, highest), convex, kinks, request)
+        upcoming = jnp.where(kinks.is_convex, _after_convex(claim.status, first.status, kinks, only_convex), upcoming)
+    upcoming = jnp.where(wanted, upcoming, int(_Next.DONE)).astype(jnp.int32)
+    initial = _Attempts(Solved(first, highest), upcoming, jnp.int32(0))
     return while_loop(lambda last: last.next != int(_Next.DONE), advance, initial).best
+
+
+def _after_convex(claimed: Array, checked: Array, kinks: Kinks, only_convex: bool) -> Array:
+    """Equalities on trial allow more than the user's. So a conflict is theirs too, but a way down need not be."""
+    is_in = lambda status, *statuses: jnp.any(status == np.array(statuses, np.int32))
+    if Level.TRIAL not in kinks.levels:
+        undecided = [Status.INACCURATE, Status.STALLED, Status.NONFINITE, *[Status.NOT_CONVEX] * (not only_convex)]
+        return jnp.where(is_in(checked, *undecided), int(_Next.LIFTED), int(_Next.DONE))
+    unsettled = jnp.where(is_in(claimed, Status.SUCCESS, Status.UNBOUNDED), int(_Next.LIFTED), int(_Next.ON_TRIAL))
+    return jnp.where(is_in(checked, Status.SUCCESS, Status.INFEASIBLE), int(_Next.DONE), unsettled)
 
 
 def _completed(request: Request, problem: Problem, kinks: Kinks) -> Request:
@@ -151,8 +167,9 @@ def _fitted(dual: Array, point: Array, problem: Problem, extras: Extras, tol: Ar
     return dual + jnp.pad(finite_or_zero(found), (0, rows.size - rows.general))
 
 
-def _checked(outcome: Outcome, lifted: Problem, kinks: Kinks, request: Request) -> Outcome:
+def _checked(solved: Solved, lifted: Problem, kinks: Kinks, request: Request) -> Outcome:
     """Measures it on the user's own functions. They may be as bad as the lifted ones after a slight move of t."""
+    outcome, level = solved
     written, point = kinks.written, outcome.point.x
     x, own = point[: written.rows.variables], user_rows(written.rows, lifted.rows)
     move = _LOOSENESS * request.tol * outcome.scales.variables * jnp.pad(kinks.signs, (len(x), 0))
@@ -162,6 +179,10 @@ def _checked(outcome: Outcome, lifted: Problem, kinks: Kinks, request: Request) 
     agrees = jnp.abs(objective - found) <= jnp.abs(worse - found) + _doubt(outcome, request)
     slip = jnp.abs(worse_rows - rows)
     holds = jnp.all((values >= jnp.minimum(0, rows - slip)) | ~(slip > 0))
+    if Level.TRIAL in kinks.levels:  # an equality may be as far off as the lifted one, and by the tolerance again
+        eq, terms = written.rows.eq, lifted.jacobian(point).map(jnp.abs).apply(outcome.scales.variables)
+        allowed = jnp.abs(rows[eq]) + request.tol * take(terms, own[eq])
+        holds &= jnp.all(jnp.abs(values[eq]) <= allowed) | (level < int(Level.TRIAL))
     refuted = keeps_derivatives(outcome.status) & ~(agrees & holds)
     if outcome.ray is None:  # far out, rounding can let t fall below its kink
         first = written.objective(jnp.clip(request.x[: len(x)], *written.box(x)))
@@ -189,11 +210,11 @@ def _probe(outcome: Outcome, request: Request) -> Array:
     return _PROBE_LENGTH * jnp.sqrt(request.tol) * outcome.scales.variables * irregular(request.x)
 
 
-def _on_a_kink(outcome: Outcome, kinks: Kinks, enabled: Array, request: Request) -> Array:
+def _on_a_kink(outcome: Outcome, kinks: Kinks, level: Array, request: Request) -> Array:
     """Whether a probe to one side or the other would cross a kink that is not lifted."""
     sides = np.array([[0], [1], [-1]], request.x.dtype)
     points = outcome.point.x + sides * _probe(outcome, request)
-    here, *beside = jax.vmap(switched(kinks.gaps, enabled))(points)
+    here, *beside = jax.vmap(switched(kinks.gaps, level))(points)
     return jnp.any(here < jnp.fmax(*(jnp.abs(gaps - here) for gaps in beside)))
 
 

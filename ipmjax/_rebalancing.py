@@ -96,7 +96,7 @@ def run_balanced(
         warm = request.warm and request.warm._replace(usable=request.warm.usable & first)
         best = last.solved.outcome
         x = jnp.where((best.status == int(Status.SUCCESS)) & ~first, best.point.x, request.x)
-        found, enabled = solve(form, request._replace(x=x, warm=warm, wanted=last.more, sizes=last.latest.sizes))
+        found, level = solve(form, request._replace(x=x, warm=warm, wanted=last.more, sizes=last.latest.sizes))
         # The new units are only a guess, so a claim that is made in them needs a certificate.
         unproved = _is_claim(found) & ~_has_certificate(found) & ~first
         found = found._replace(status=jnp.where(unproved, int(Status.STALLED), found.status))
@@ -110,7 +110,7 @@ def run_balanced(
         undecided = (last.grade > _Grade.PROOF) & (grade == _Grade.FAILED)
         kept = last.solved, last.used, jnp.where(repeated, _Grade.CLAIM, last.grade)
         return _Rounds(
-            *select(still_zero | repeated | undecided, kept, (Solved(found, enabled), last.latest, grade)),
+            *select(still_zero | repeated | undecided, kept, (Solved(found, level), last.latest, grade)),
             latest=reading,
             solves=last.solves + 1,
             more=may_gain & ~undecided & (found.status != int(Status.MAX_STEPS)) & (last.solves + 1 < _MOST_SOLVES),
@@ -118,11 +118,11 @@ def run_balanced(
 
     unread = Reading(problem.factors, jnp.zeros_like(request.x))
     initial = _Rounds(blank, unread, jnp.int32(_Grade.FAILED), unread, jnp.int32(0), jnp.array(True))
-    (outcome, enabled), used, *_ = while_loop(lambda last: last.more, advance, initial)
+    (outcome, level), used, *_ = while_loop(lambda last: last.more, advance, initial)
     if outcome.ray is not None:
         proof = dataclasses.replace(problem, factors=used.factors).original_dual(request.x, outcome.ray.dual)
         outcome = outcome._replace(ray=outcome.ray._replace(dual=normalised(proof)))
-    return Solved(outcome, enabled), used
+    return Solved(outcome, level), used
 
 
 def _is_claim(outcome: Outcome) -> Array:

@@ -48,7 +48,7 @@ MESSAGES = {
 
 _KINK_ADVICE = (
     "The solve did not converge. The likely cause is a kink, where the slope jumps: {}. The solver can rewrite abs, "
-    "max, norms and the like only where they raise the objective or tighten an inequality, and do not feed the next "
+    "max, norms and the like only where the problem gains by making them smaller, and they do not feed the next "
     "pass of a loop. Write maximum or interp in place of select or piecewise, or else a smooth form: softplus for "
     "relu, sqrt(u**2 + eps) for abs or a norm, logsumexp for max."
 )

@@ -34,7 +34,8 @@ from ipmjax._methods.predictor_corrector import PredictorCorrector
 from ipmjax._methods.primal_dual import PrimalDual
 from ipmjax._problems.balanced import BalancedProblem
 from ipmjax._problems.functions import FunctionProblem
-from ipmjax._problems.lifted import Kinks, Limits, lift, switched
+from ipmjax._problems.lifted import Kinks, Level, Limits, lift, switched
+from ipmjax._problems.linear_solver import OverMemoryLimit
 from ipmjax._problems.problem import Problem
 from ipmjax._rebalancing import balanced_form, run_balanced
 from ipmjax._solution import Certificate, Remarks, Solution, Status, keeps_derivatives
@@ -48,13 +49,22 @@ def solve_with_kinks(
     """Lifts what the method can take. `smooth` restates the problem if nothing is lifted, with x in the same order."""
     method = options.method
     limits = method._lifting_limits if isinstance(method, Method) else Limits()
-    lifted, kinks, stubborn = lift(problem, x0, origin, limits)
-    if lifted.rows != problem.rows:
-        layout = LiftedLayout(layout, problem.rows, lifted.rows)
-        x0 = jnp.pad(x0, (0, lifted.rows.variables - len(x0)))
-    form = lifted if smooth is None or lifted.rows != problem.rows else smooth()
-    solution = solve(form, x0, layout, options._replace(throw=False), kinks=kinks)
-    solution = dataclasses.replace(solution, kinks=Remarks(stubborn))
+
+    def solve_lifted(lifted: FunctionProblem, kinks: Kinks | None, stubborn: tuple[str, ...]) -> Solution:
+        grown = lifted.rows != problem.rows
+        form = lifted if smooth is None or grown else smooth()
+        start = jnp.pad(x0, (0, lifted.rows.variables - len(x0))) if grown else x0
+        shown = LiftedLayout(layout, problem.rows, lifted.rows) if grown else layout
+        solution = solve(form, start, shown, options._replace(throw=False), kinks=kinks)
+        return dataclasses.replace(solution, kinks=Remarks(stubborn))
+
+    first = lift(problem, x0, origin, limits)
+    try:
+        solution = solve_lifted(*first)
+    except OverMemoryLimit:
+        if first.kinks is None or Level.TRIAL not in first.kinks.levels:
+            raise
+        solution = solve_lifted(*lift(problem, x0, origin, limits._replace(equalities=False)))
     return raise_on_failure(solution) if options.throw else solution
 
 
@@ -156,22 +166,24 @@ def _run_all(
 
     def solve_once(form: Problem, request: Request) -> Solved:
         if kinks is None:
-            return Solved(run(settings, form, request), jnp.array(False))
+            return Solved(run(settings, form, request), jnp.int32(Level.NONE))
         factors = form.factors if isinstance(form, BalancedProblem) else None
         return attempt(settings, problem, kinks, factors, request, only_convex)
 
     balanced = balanced_form(problem, (kinks.written if kinks else problem).rows, settings.method, request.x)
     if balanced is None:
-        (outcome, enabled), form = solve_once(problem if kinks else hoist(problem), request), problem
+        (outcome, level), form = solve_once(problem if kinks else hoist(problem), request), problem
     else:
         blank = Outcome.blank(settings, problem, request)
         if isinstance(settings.method, PredictorCorrector) or (kinks and kinks.convex is not None):
             blank = blank._replace(ray=Ray(request.x, blank.point.dual))
-        (outcome, enabled), units = run_balanced(solve_once, Solved(blank, jnp.array(False)), hoist(balanced), request)
+        (outcome, level), units = run_balanced(
+            solve_once, Solved(blank, jnp.int32(Level.NONE)), hoist(balanced), request
+        )
         form, request = dataclasses.replace(balanced, factors=units.factors), request._replace(sizes=units.sizes)
     if kinks and not only_convex:
         outcome = outcome._replace(ray=None)
-    return outcome, switched(form, enabled) if kinks and len(kinks.signs) else form, request
+    return outcome, switched(form, level) if kinks and len(kinks.signs) else form, request
 
 
 def _warm_request(request: Request, layout: Layout, x: Any, duals: Any, mu: Array, status: Array) -> Request:

@@ -116,7 +116,7 @@ class Method(eqx.Module):
 
     @property
     def _lifting_limits(self) -> Limits:
-        return Limits(cones=self._takes_cones)
+        return Limits(cones=self._takes_cones, equalities=False)
 
     def _step_limit(self, problem: Problem) -> int:
         return 500

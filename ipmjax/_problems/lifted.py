@@ -4,6 +4,7 @@ The extra cones follow the user's cones, the extra inequalities the user's inequ
 """
 
 import dataclasses
+import enum
 import functools
 import itertools
 import operator
@@ -16,11 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ipmjax._analysis.kinks.equalities import relaxed_form
 from ipmjax._analysis.kinks.forms import Kink
 from ipmjax._analysis.kinks.graph import Graph, may_have_kinks
-from ipmjax._analysis.kinks.lifted import evaluate, inner_graph
+from ipmjax._analysis.kinks.lifted import Switches, evaluate, inner_graph
 from ipmjax._analysis.kinks.pressure import Lift, Pressure, choose_lifts, may_be_set
-from ipmjax._analysis.kinks.restating import Form, best_form
+from ipmjax._analysis.kinks.restating import Form, best_form, may_lift_more
 from ipmjax._analysis.kinks.suspects import suspects
 from ipmjax._analysis.traced import Traced, map_traced, trace
 from ipmjax._backend.control import solver_settings
@@ -41,11 +43,20 @@ class Limits(NamedTuple):
 
     cones: bool = True
     rows: float = float("inf")
+    equalities: bool = True  # with kinks in them
 
     @property
     def semidefinite(self) -> bool:
         """One such cone has too many rows for a method that must count them."""
         return self.cones and self.rows == float("inf")
+
+
+class Level(enum.IntEnum):
+    """Which kinks a solve lifts."""
+
+    NONE = 0
+    EXACT = 1
+    TRIAL = 2  # those in equalities too
 
 
 class Kinks(eqx.Module):
@@ -58,6 +69,7 @@ class Kinks(eqx.Module):
     gaps: Traced  # (x, t) -> how far each kink that is not lifted is from its corner
     convex: Problem | None  # a QP or a cone program, which is the lifted problem if `is_convex`
     is_convex: Array
+    levels: frozenset[Level] = eqx.field(static=True)  # those at which a kink begins to be lifted
 
 
 class Lifted(NamedTuple):
@@ -66,11 +78,11 @@ class Lifted(NamedTuple):
     stubborn: tuple[str, ...]  # kinks that are not lifted, or may not be
 
 
-def switched(tree: T, enabled: Array) -> T:
-    """With every kink of a lifted problem as it was written, unless `enabled`."""
-    return map_traced(
-        lambda function: dataclasses.replace(function, constants=[enabled, *function.constants[1:]]), tree
-    )
+def switched(tree: T, level: Array) -> T:
+    """With the kinks of a lifted problem that are above this `Level` as they were written."""
+    switches = Switches(exact=level >= int(Level.EXACT), on_trial=level >= int(Level.TRIAL))
+    turned = lambda function: dataclasses.replace(function, constants=[*switches, *function.constants[len(switches) :]])
+    return map_traced(turned, tree)
 
 
 def user_rows(written: Rows, lifted: Rows) -> np.ndarray:
@@ -107,19 +119,35 @@ def lift(problem: FunctionProblem, x: Array, origin: Any, limits: Limits) -> Lif
             Form(graph, choose_lifts(graph, each, lambda kink: False))
             for graph, each in zip(plain, pressures, strict=True)
         ]
+    elif limits.equalities and problem.rows.equalities and may_lift_more(closed[1], forms[1]):
+        is_equality = problem.rows.mask(problem.rows.eq)[: problem.rows.general]
+        relaxed = relaxed_form(closed[1], plain[1], pressures[1], is_equality, liftable)
+        most = min(limits.rows / 2 - forms[0].variables, forms[1].variables + _most_on_trial(len(x)))
+        if relaxed and relaxed.variables <= most:
+            forms[1] = relaxed
     inner = [kink.description for graph, _ in forms for kink in _inner_kinks(graph)]
     others = [name for graph, _ in forms for name in suspects(graph)]
     if not inner and not any(graph.kinks or graph.has_squared_norm for graph, _ in forms):
         return Lifted(problem, None, tuple(dict.fromkeys(others)))
 
     lifting = _Lifting(problem, x, origin, *zip(*forms, strict=True))
-    left = sorted((lift for lift in lifting.every if may_be_set(lift.left)), key=lambda lift: is_traced(lift.left))
+    may_stay = lambda lift: may_be_set(lift.left) or np.any(lift.on_trial)
+    left = sorted(filter(may_stay, lifting.every), key=lambda lift: is_traced(lift.left))
     stubborn = tuple(dict.fromkeys([*inner, *(lift.kink.description for lift in left), *others]))
     written = lifting.written(plain)
     if not lifting.count and not left:
         return Lifted(written, None, stubborn)
     general, owners = lifting.general() if lifting.count else (written, Owners.none(problem.rows))
     return Lifted(general, lifting.kinks(written, owners), stubborn)
+
+
+def _most_on_trial(variables: int) -> int:
+    """A trial that fails only costs time, and with far more kinks than variables it would be most of the solve."""
+    return max(2000, 4 * variables)
+
+
+def _trial_flags(lift: Lift) -> np.ndarray:
+    return np.unique(np.broadcast_to(lift.on_trial, lift.left.size)[lift.entries])
 
 
 def _inner_kinks(graph: Graph) -> Iterator[Kink]:
@@ -156,23 +184,26 @@ class _Lifting:
         self.every = [*lifts[0], *lifts[1]]
         self.edges = np.cumsum([len(x), *(sum(lift.variables for lift in each) for each in lifts)]).tolist()
         self.count = self.edges[-1] - len(x)
-        self.point, self.enabled = jnp.pad(x, (0, self.count)), typed_like(x, jnp.array(True))
+        self.point, on = jnp.pad(x, (0, self.count)), typed_like(x, jnp.array(True))
+        self.switches = Switches(exact=on, on_trial=on)
 
     def _trace(self, function: Callable[..., Array], *examples: Any) -> Traced:
         return trace(function, self.origin, *examples, held=len(examples) - 1, pruned=True)
 
-    def _evaluate(self, k: int, point: Array, enabled: Array | None) -> Any:
+    def _evaluate(self, k: int, point: Array, switches: Sequence[Array]) -> Any:
         variables = point[self.edges[k] : self.edges[k + 1]]
-        return evaluate(self.graphs[k], [point[: len(self.x)]], self.lifts[k], variables, enabled)
+        return evaluate(
+            self.graphs[k], [point[: len(self.x)]], self.lifts[k], variables, Switches(*switches) if switches else None
+        )
 
     def written(self, graphs: Sequence[Graph]) -> FunctionProblem:
         functions = [self._trace(lambda x, graph=graph: evaluate(graph, [x]).outputs[0], self.x) for graph in graphs]
         return dataclasses.replace(self.problem, objective=functions[0], constraints=functions[1]).started_at(self.x)
 
     def general(self) -> tuple[FunctionProblem, Owners]:
-        return self._problem(self.enabled)
+        return self._problem(*self.switches)
 
-    def _problem(self, *switch: Array) -> tuple[FunctionProblem, Owners]:
+    def _problem(self, *examples: Array) -> tuple[FunctionProblem, Owners]:
         own, found = self.problem.rows, []
         lifted = [(k, lift) for k in (0, 1) for lift in self.lifts[k] if len(lift.entries)]
         counts = [len(self.x), *(lift.variables for _, lift in lifted)]
@@ -182,8 +213,8 @@ class _Lifting:
             variables, count = np.flatnonzero(kink_numbers == number).reshape(len(rows), -1), rows.shape[1]
             return _Piece(rows, variables[:, kink.row_owners(count)], kink.cone(count))
 
-        def constraints(point: Array, enabled: Array | None = None) -> Array:
-            parts = [self._evaluate(k, point, enabled) for k in (0, 1)]
+        def constraints(point: Array, *switches: Array) -> Array:
+            parts = [self._evaluate(k, point, switches) for k in (0, 1)]
             added = [piece(n, lift.kink, parts[k].rows[lift.kink.result]) for n, (k, lift) in enumerate(lifted, 1)]
             cones = sorted((each for each in added if each.cone), key=lambda each: each.rows.shape[1])
             inequalities = [each for each in added if not each.cone]
@@ -194,8 +225,8 @@ class _Lifting:
             found.append((_extended(own, len(point), cones, inequalities), Owners(kink_numbers, owners)))
             return jnp.concatenate([each.rows.ravel() for each in pieces]).astype(point.dtype)
 
-        objective = lambda point, enabled=None: self._evaluate(0, point, enabled).outputs[0]
-        functions = [self._trace(function, self.point, *switch) for function in (objective, constraints)]
+        objective = lambda point, *switches: self._evaluate(0, point, switches).outputs[0]
+        functions = [self._trace(function, self.point, *examples) for function in (objective, constraints)]
         padded = lambda side, absent: None if side is None else jnp.pad(side, (0, self.count), constant_values=absent)
         box = padded(self.problem.lower, -np.inf), padded(self.problem.upper, np.inf)
         rows, owners = found[-1]
@@ -214,11 +245,14 @@ class _Lifting:
             ]
             return jnp.concatenate(parts).astype(x.dtype)
 
-        def gaps(point: Array, enabled: Array) -> Array:
+        def gaps(point: Array, *switches: Array) -> Array:
             parts = []
             for k, lifts in enumerate(self.lifts):
-                read = self._evaluate(k, point, enabled).read
-                parts += [jnp.where(lift.left | ~enabled, lift.kink.gaps(read, lift.sign), 1) for lift in lifts]
+                read = self._evaluate(k, point, switches).read
+                parts += [
+                    jnp.where(lift.left | ~Switches(*switches).of(lift), lift.kink.gaps(read, lift.sign), 1)
+                    for lift in lifts
+                ]
             return jnp.concatenate(parts)
 
         is_convex = ~functools.reduce(operator.or_, (lift.left.any() for lift in self.every))
@@ -229,7 +263,10 @@ class _Lifting:
             first_variables=self._trace(first_variables, self.x),
             signs=jnp.concatenate([part.ravel() for part in signs], dtype=self.x.dtype),
             owners=jax.tree.map(jnp.asarray, owners),
-            gaps=self._trace(gaps, self.point, self.enabled),
+            gaps=self._trace(gaps, self.point, *self.switches),
             convex=convex if convex is not None and convex.is_quadratic else None,
             is_convex=jnp.asarray(is_convex),
+            levels=frozenset(
+                Level.TRIAL if flag else Level.EXACT for lift in self.every for flag in _trial_flags(lift)
+            ),
         )

@@ -24,6 +24,10 @@ _LONG_VECTOR = 128  # it fills registers by itself, and a member that runs alone
 _MULTIPLICATION, _DENSE_ENTRY, _SPARSE_ENTRY, _FACTOR_ENTRY = 0.06, 10, 80, 40
 
 
+class OverMemoryLimit(ValueError):
+    """No form of the problem fits."""
+
+
 def with_linear_solver(problem: Problem, like: Array, choice: str, memory_limit: float, method: str) -> Problem:
     """The problem in the form that `choice`, a method's `linear_solver`, asks for."""
     most_entries, obstacle = memory_limit / (_COPIES * like.dtype.itemsize), None
@@ -45,7 +49,7 @@ def with_linear_solver(problem: Problem, like: Array, choice: str, memory_limit:
         except TooDense as error:
             obstacle = error
     if not fits or choice == "sparse":
-        raise ValueError(_refusal(problem, like, memory_limit, method, obstacle))
+        raise OverMemoryLimit(_refusal(problem, like, memory_limit, method, obstacle))
     return problem
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ipmjax._analysis.kinks.forms import Kink, Read
@@ -18,6 +19,17 @@ from ipmjax._backend.unstable import bind, is_jaxpr
 from ipmjax._kkt.inertia import irregular
 
 
+class Switches(NamedTuple):
+    """Which kinks are lifted at run time. Each is a single flag, so a sparse pattern covers both of its values."""
+
+    exact: Array
+    on_trial: Array
+
+    def of(self, lift: Lift) -> Array:
+        """For each entry of the kink. One flag is for all."""
+        return jnp.where(lift.on_trial, self.on_trial, self.exact) if np.any(lift.on_trial) else self.exact
+
+
 class Evaluation(NamedTuple):
     outputs: list[Array]
     rows: dict[int, Array]  # by the kink's result
@@ -25,9 +37,13 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(
-    graph: Graph, inputs: Sequence[Any], lifts: Sequence[Lift] = (), variables: Any = None, enabled: Array | None = None
+    graph: Graph,
+    inputs: Sequence[Any],
+    lifts: Sequence[Lift] = (),
+    variables: Any = None,
+    switches: Switches | None = None,
 ) -> Evaluation:
-    """With `enabled`, an entry that is not lifted at run time is as written. Without, it must have no effect."""
+    """With `switches`, an entry that is not lifted at run time is as written. Without, it must have no effect."""
     written = dict(enumerate(inputs)) | graph.constants
     changed: dict[int, Any] = {}
     read = lambda number: changed[number] if number in changed else written[number]
@@ -41,7 +57,7 @@ def evaluate(
         if first in graph.moving and not changed.keys().isdisjoint(graph.operands(line)):
             changed.update(zip(line.outputs, _apply(graph, line, kinks.get(first), read), strict=True))
         if first in own:
-            changed[first] = sharded_like(written[first], _replace(*own[first], enabled, found))
+            changed[first] = sharded_like(written[first], _replace(*own[first], switches, found))
     return found._replace(outputs=list(map(read, graph.outputs)))
 
 
@@ -49,19 +65,20 @@ def _replicating(read: Read) -> Read:
     return lambda number: replicated(read(number))
 
 
-def _replace(lift: Lift, variables: Array, enabled: Array | None, found: Evaluation) -> Array:
+def _replace(lift: Lift, variables: Array, switches: Switches | None, found: Evaluation) -> Array:
     """The kink's value. Adds its rows to `found`."""
     kink, on, variables = lift.kink, lift.on, variables.reshape(-1, lift.kink.width)
     rows = kink.rows(variables, lift.chosen(kink.candidates(found.read)), lift.chosen(lift.sign))
     value, others = kink.value(variables), jnp.zeros(lift.left.size, kink.line.equation.outvars[0].aval.dtype)
-    if enabled is not None:
+    if switches is not None:
+        enabled = lift.chosen(switches.of(lift))
         on = jnp.broadcast_to(enabled if on is None else enabled & on, value.shape)
         others = kink.as_written(found.read, lift.placed(on, jnp.zeros(others.shape, bool)))
     if on is not None:
         cone = kink.cone(rows.shape[1])
         idle = cone.identity(rows) if cone else jnp.array(jnp.inf, rows.dtype)
-        # Added, so that a batch shares one Jacobian. A NaN in masked data leaves the solve to the form with `enabled`.
-        added = enabled is None and not cone
+        # Added, so that a batch shares one Jacobian. A NaN in masked data leaves the solve to the form with switches.
+        added = switches is None and not cone
         rows = rows + jnp.where(on[:, None], 0, idle) if added else jnp.where(on[:, None], rows, idle)
         value = jnp.where(on, value, lift.chosen(others))
     found.rows[kink.result] = rows

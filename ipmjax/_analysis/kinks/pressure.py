@@ -38,7 +38,7 @@ _RISING = {
     "reshard",
 }
 _ADDING = MOVES | {"add", "add_any", "reduce_sum", "cumsum", "reduce_window_sum"}
-_PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
+PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
 
 
 class Pressure(NamedTuple):
@@ -68,6 +68,8 @@ class Lift(NamedTuple):
     entries: np.ndarray  # those that get variables
     on: Any  # whether each of those is lifted, or `None` if all are whatever the traced values
     left: Any  # whether each entry of the kink still has an effect as it was written
+    opposed: Any  # whether it is left only because it is pressed the wrong way
+    on_trial: Any = False  # whether each entry of the kink is lifted only on trial. One flag is for all
 
     @property
     def variables(self) -> int:
@@ -96,8 +98,8 @@ class _Pass:
     def __init__(self, graph: Graph, refused: Collection[int]) -> None:
         self.graph, self.refused = graph, refused
         self.kinks = {kink.result: kink for kink in graph.kinks}
-        self.after_kinks = _downstream(graph, self.kinks)
-        self.after_cones = _downstream(graph, [kink.result for kink in graph.kinks if kink.has_cone])
+        self.after_kinks = downstream(graph, self.kinks)
+        self.after_cones = downstream(graph, [kink.result for kink in graph.kinks if kink.has_cone])
 
     def run(self, outputs: Pressure) -> list[Lift]:
         graph, lifts = self.graph, []
@@ -131,7 +133,9 @@ class _Pass:
         left = pressure.any & ~on
         flat = lambda array: (replicated(array) if is_traced(array) else array).ravel()
         column = flat(sign)[:, None] if np.ndim(sign) else sign
-        lift = Lift(kink, column, entries, flat(on)[entries] if is_traced(on) else None, flat(left))
+        lift = Lift(
+            kink, column, entries, flat(on)[entries] if is_traced(on) else None, flat(left), flat(left & ~blocked)
+        )
         return lift, Pressure(pressure.down | left, pressure.up | left, blocked)
 
     def _carry_back(self, line: Line, kink: Kink | None, results: list[Pressure], number: int) -> Pressure:
@@ -163,9 +167,9 @@ class _Pass:
             # A ratio of 2-norms is smooth almost everywhere, and a cone's barrier would inflate its free scale.
             return entrywise(result)
         elif all(map(graph.is_fixed, conditions)):
-            if (name in _PRODUCTS or (name == "div" and inputs[0] == number)) and all(map(graph.is_fixed, others)):
+            if (name in PRODUCTS or (name == "div" and inputs[0] == number)) and all(map(graph.is_fixed, others)):
                 return self._weighted(transposed, result)
-            if name not in _PRODUCTS and name != "scatter-sub" and (name in _ADDING or conditions):
+            if name not in PRODUCTS and name != "scatter-sub" and (name in _ADDING or conditions):
                 return Pressure(*map(transposed, zip(*results, strict=True)))
         same_entries = len(results) == 1 and name in _ENTRYWISE
         reached = lambda flags: (
@@ -221,7 +225,7 @@ _ENTRYWISE = {
 }
 
 
-def _downstream(graph: Graph, numbers: Collection[int]) -> set[int]:
+def downstream(graph: Graph, numbers: Collection[int]) -> set[int]:
     reached = set(numbers)
     for line in graph.lines:
         if not reached.isdisjoint(graph.operands(line)):

@@ -43,6 +43,11 @@ def best_form(program: Any, plain: Graph, pressure: Pressure, liftable: Callable
     return last if merged is not split and (last := form(merged)).variables else best
 
 
+def may_lift_more(program: Any, form: Form) -> bool:
+    """Whether it could under other pressure."""
+    return any(may_be_set(lift.left) for lift in form.lifts) or may_gain_by_restating(program)
+
+
 def _by_rules(program: Any, graph: Graph, *rules: Rule) -> Graph:
     found = ((line.outputs[0], rule(graph, line)) for line in filter(graph.matters, graph.lines) for rule in rules)
     return respelt(program, graph, ((number, spelling) for number, spelling in found if spelling))

@@ -96,7 +96,7 @@ def _sources(graph: Graph) -> Callable[[int], frozenset[int]]:
 
 def _corner(graph: Graph, kink: Kink) -> _Corner | None:
     line, value = kink.line, lambda number: lambda read: read(number)
-    if type(kink) is not Kink or line.name.startswith("reduce"):
+    if type(kink) is not Kink:
         return None
     if line.name == "abs":
         return _Corner(
