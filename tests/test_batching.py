@@ -127,6 +127,7 @@ def test_lanes_agree_with_vmap(name, fused, monkeypatch):
     rng = np.random.default_rng(0)
     matrices, vectors = rng.normal(size=(COUNT, 3, 4)), rng.normal(size=(COUNT, 4))
     program = jax.make_jaxpr(FUNCTIONS[name])(matrices[0], vectors[0])
+    assert fusable.is_fusable(program)
     for flags in [(True, True), (True, False), (False, True)]:
         inputs = [array if flag else array[0] for array, flag in zip((matrices, vectors), flags, strict=True)]
         expected = jax.jit(jax.vmap(FUNCTIONS[name], [0 if flag else None for flag in flags]))(*inputs)
@@ -183,14 +184,14 @@ def test_broken_lanes_fall_back_to_vmap(part, monkeypatch):
         close(roots(), np.sqrt(np.arange(140)))
 
 
-@pytest.mark.parametrize("large_batch", [False, True])
-def test_a_fused_loop_calls_no_library_for_a_shared_matrix(large_batch, draw):
+@pytest.mark.parametrize("fused", [False, True])
+def test_a_fused_loop_calls_no_library_for_a_shared_matrix(fused, draw):
     def settle(matrix, x):
         return jax.lax.while_loop(lambda x: jnp.max(jnp.abs(x)) > 0.1, lambda x: matrix @ x / 20, x)
 
     matrix, starts = draw(20, 20), draw(4, 20)
-    batched = in_lanes(jax.make_jaxpr(settle)(matrix, starts[0]), [False, True], 4, large_batch)
-    assert ("dot_general" in str(jax.make_jaxpr(batched)(matrix, starts))) != (large_batch and fuses_loops())
+    batched = in_lanes(jax.make_jaxpr(settle)(matrix, starts[0]), [False, True], 4, fused)
+    assert ("dot_general" in str(jax.make_jaxpr(batched)(matrix, starts))) != fused
     close(batched(matrix, starts)[0], jax.vmap(settle, (None, 0))(matrix, starts), 1e-12)
 
 
@@ -244,9 +245,8 @@ def test_a_fused_batch_is_its_solves_alone(name, monkeypatch):
         trees_close(jax.tree.map(lambda leaf, k=k: leaf[k], batch.x), alone(points[k]).x, 1e-6)
 
 
-def test_a_fused_loop_fills_a_register(monkeypatch):
-    monkeypatch.setattr(fusable, "fuses_loops", lambda: True)
-    lanes = lambda dtype, size=4: lane_count(jax.make_jaxpr(jnp.sin)(np.ones(size, dtype)), large_batch=True)
+def test_a_fused_loop_fills_a_register():
+    lanes = lambda dtype, size=4: lane_count(jax.make_jaxpr(jnp.sin)(np.ones(size, dtype)), fused=True)
     assert (lanes("float32"), lanes("float64"), lanes("float32", 2000), lanes("float64", 2000)) == (8, 4, 8, 0)
 
 
@@ -348,6 +348,8 @@ def test_an_export_for_accelerators_keeps_the_batch_whole(shape):
 def test_limited_memory_runs_in_the_flat_loop(monkeypatch):
     solve, points = USUAL_PROBLEMS["limited memory"], np.random.default_rng(0).normal(size=(COUNT, 4))
     monkeypatch.setenv("IPMJAX_CHUNKS", "0")
+    flat, flattened = [], chunks.flattened
+    monkeypatch.setattr(chunks, "flattened", lambda program: flat.append(flattened(program)) or flat[-1])
     batch = jax.jit(jax.vmap(solve))(points)
-    assert batch.success.all()
+    assert flat and batch.success.all()
     close(batch.x[3], solve(points[3]).x, 1e-6)

@@ -10,7 +10,6 @@ import scipy.sparse
 
 from ipmjax import PredictorCorrector, PrimalDual, minimize, solve_qp
 from ipmjax._backend import widening
-from ipmjax._backend.batching import fusable
 from ipmjax._backend.batching.compaction import interpret
 from ipmjax._backend.batching.lanes import in_lanes
 from ipmjax._backend.batching.straight import apply_straight
@@ -56,11 +55,10 @@ def test_the_digits_survive_storage_and_batching(batching, draw):
 
 
 @pytest.mark.parametrize("shared", [False, True])
-def test_the_digits_survive_a_fused_loop(shared, draw, monkeypatch):
-    monkeypatch.setattr(fusable, "fuses_loops", lambda: True)
+def test_the_digits_survive_a_fused_loop(shared, draw):
     batch = 1e-5 * draw(8, 40)
     given = batch[0] if shared else batch
-    found = jax.jit(in_lanes(jax.make_jaxpr(squares_beside_one)(batch[0]), [not shared], 8, large_batch=True))(given)[0]
+    found = jax.jit(in_lanes(jax.make_jaxpr(squares_beside_one)(batch[0]), [not shared], 8, fused=True))(given)[0]
     close(found / np.sum(np.square(given), -1), np.full(8, 2))
 
 

@@ -5,7 +5,7 @@ JAX's transformations may round a float64 value when its 64-bit mode is off, so 
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -49,8 +49,11 @@ def product(left: Array, right: Array) -> Array:
 
 def is_widened(program: Any) -> bool:
     """Whether a jaxpr has float64 values although JAX's 64-bit mode is off."""
-    results = (variable.aval for equation in all_equations(program) for variable in equation.outvars)
-    return not jax.enable_x64.value and any(getattr(aval, "dtype", None) == jnp.float64 for aval in results)
+    return any_widened(variable for equation in all_equations(program) for variable in equation.outvars)
+
+
+def any_widened(atoms: Iterable[Any]) -> bool:
+    return not jax.enable_x64.value and any(getattr(atom.aval, "dtype", None) == jnp.float64 for atom in atoms)
 
 
 def at_width_of(*arrays: Array) -> contextlib.AbstractContextManager[Any]:

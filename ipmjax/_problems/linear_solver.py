@@ -8,7 +8,7 @@ from jax import Array
 
 from ipmjax._backend import precision
 from ipmjax._backend.batching.chunks import chunk_size, chunked
-from ipmjax._backend.batching.lanes import REGISTER
+from ipmjax._backend.batching.lanes import ALONE, REGISTER
 from ipmjax._backend.fusion import fuses_loops
 from ipmjax._kkt.sparse.matrix import plan_for
 from ipmjax._kkt.sparse.pattern import Patterns, TooDense
@@ -62,7 +62,7 @@ def batched_for(
     if by_single_entries and problem.matrix_entries <= _MOST_SPARSE_LANE_ENTRIES:
         return chunked(function, size, lanes=REGISTER)  # each index of a tape then moves a whole register
     if problem.has_stages and problem.rows.size >= _LONG_VECTOR and fuses_loops():
-        return chunked(function, 1, lanes=1)
+        return chunked(function, 1, lanes=ALONE)
     return chunked(function, 1 if alone else size)
 
 

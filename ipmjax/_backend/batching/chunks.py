@@ -82,14 +82,14 @@ class _Batch:
         self.has_long_loop = self.plain and any(map(is_long_loop, all_equations(self.program)))
         self.compact = self.has_long_loop and count >= LEAST_BATCH and jax.sharding.get_abstract_mesh().empty
         many = self.plain and count >= _MANY and targets_cpu() and lanes_allowed()
-        self.lanes, self.large, self.is_tiny, fusable = 0, False, False, False
+        self.lanes, self.is_tiny, fusable = 0, False, False
         if self.plain and count >= REGISTER and lanes_allowed():
             with or_plain_vmap():
                 fusable = many and self.has_long_loop and is_fusable(self.program)
-                self.large = fusable or (self.compact and many)
-                self.lanes = lane_count(self.program, lanes, self.large)
+                self.lanes = lane_count(self.program, lanes, fusable)
                 self.is_tiny = self.lanes > 0 and lane_count(self.program, lanes) > 0  # even with no plain loops
         self.fuses = fusable if self.lanes else self.has_long_loop
+        self.narrows = self.compact and many and not fusable
         # The others are bare LAPACK calls and the like, which gain nothing and may be differentiated.
         self.regroups = many and (self.has_long_loop or self.lanes > 0)
 
@@ -151,7 +151,7 @@ class _Batch:
     def _together(self, members: Any, size: int) -> Any:
         if self.lanes:
             with or_plain_vmap():
-                return self._call(in_lanes(self.program, self.flags, size, self.large), members)
+                return self._call(in_lanes(self.program, self.flags, size, self.fuses, self.narrows), members)
         if size > 1:
             return jax.vmap(self.function, in_axes=self.axes)(*members)
         return jax.tree.map(lambda leaf: leaf[None], self.function(*self._first(members)))

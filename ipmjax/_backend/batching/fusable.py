@@ -13,6 +13,7 @@ from ipmjax._backend.batching.groups import LAPACK, is_grouped_call
 from ipmjax._backend.fusion import fuses_loops
 from ipmjax._backend.jaxprs import all_equations, called_program, opened, with_inner_equations
 from ipmjax._backend.unstable import evaluate_closed, inner_jaxprs, standard_primitives
+from ipmjax._backend.widening import any_widened
 
 _SCATTERS: dict[str, Callable[..., Any]] = {
     "scatter": lambda old, new: new,
@@ -64,7 +65,7 @@ def _is_fusable(equation: Any) -> bool:
 def fusable_form(equation: Any, batched: Sequence[bool]) -> Any:
     """A jaxpr to run in place of `equation`, or `None` if that will do as it is."""
     name, function = equation.primitive.name, _plain_loop(equation)
-    if name == "dynamic_update_slice" and any(batched[2:]):
+    if name == "dynamic_update_slice" and any(batched[2:]) and not any_widened(equation.invars):
         function = plain_loops.update_by_mask
     return _inner_program(equation) if function is None else _traced(function, equation)
 
@@ -90,7 +91,7 @@ def _inner_program(equation: Any) -> Any:
 def _plain_loop(equation: Any) -> Callable[..., Any] | None:
     """What can stand for a scatter or a library call, if it is small."""
     name, settings, types = equation.primitive.name, equation.params, [atom.aval for atom in equation.invars]
-    if not jax.enable_x64.value and any(getattr(each, "dtype", None) == jnp.float64 for each in types):
+    if any_widened(equation.invars):
         return None  # tracing it again would round what `widened` keeps
     if name in _SCATTERS:
         applies_function = name == "scatter" and settings["update_jaxpr"] is not None

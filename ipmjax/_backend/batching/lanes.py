@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from ipmjax._backend.batching import rules
 from ipmjax._backend.batching.compaction import Loop, is_long_loop, listing_of
-from ipmjax._backend.batching.fusable import fusable_form, has_only_tiny_obstacles, is_fusable
+from ipmjax._backend.batching.fusable import fusable_form, has_only_tiny_obstacles
 from ipmjax._backend.batching.groups import LAPACK
 from ipmjax._backend.batching.rules import Value
 from ipmjax._backend.fusion import in_one_kernel, is_one_kernel, stored, targets_cpu
@@ -26,6 +26,7 @@ from ipmjax._backend.jaxprs import all_equations, called_program, iota_value, is
 from ipmjax._backend.unstable import HINT, bind
 
 REGISTER = 8  # outside a fused loop, lanes come in multiples of this
+ALONE = 1  # as a wish for lanes: one, if that lets a few tiny library calls become plain loops, and otherwise none
 _MOST_LANES = 104
 _REGISTER_BYTES = 32  # a fused loop has no launches to share, and LLVM unrolls up to 32 lanes into partly scalar code
 _LANE_ENTRIES = 32768
@@ -55,17 +56,14 @@ def or_plain_vmap() -> Iterator[None]:
         )
 
 
-def lane_count(program: Any, wanted: int | None = None, large_batch: bool = False) -> int:
-    """How many members to run together, or 0 if lanes would be wrong or each has work enough for a library routine.
-
-    One lane is worth having only to turn a few tiny library calls into plain loops, so that the rest is fused.
-    """
-    equations, fused = list(all_equations(program)), large_batch and is_fusable(program)
+def lane_count(program: Any, wanted: int | None = None, fused: bool = False) -> int:
+    """How many members to run together. It is 0 if lanes would be wrong, or a library routine would be faster."""
+    equations = list(all_equations(program))
     # Lanes batch every result and carry. Other batching rules may need one to stay shared, as Equinox's checks do.
     if not fused and (not is_standard(program) or any(equation.primitive.name in LAPACK for equation in equations)):
         return 0
     needs_library = any(map(_is_long_product, equations))
-    if wanted == 1:
+    if wanted == ALONE:
         return int(fused and has_only_tiny_obstacles(program) and not needs_library)
     if wanted is not None:
         return wanted
@@ -89,17 +87,18 @@ def _is_long_product(equation: Any) -> bool:
     return is_product and rules.terms_of(equation) > _LONGEST_MATRIX_SUM
 
 
-def in_lanes(program: Any, flags: Sequence[bool], size: int, large_batch: bool = False) -> Callable[..., list[Array]]:
+def in_lanes(
+    program: Any, flags: Sequence[bool], size: int, fused: bool = False, narrows: bool = False
+) -> Callable[..., list[Array]]:
     """`jax.vmap` of a jaxpr without effects, over the first axis of its flagged inputs.
 
-    The result must not be differentiated. In a `large_batch`, a long loop is fused where XLA can do that, and
-    otherwise its slowest members end in one register. Either doubles its compile time.
+    The result must not be differentiated. A program that `is_fusable` may be `fused`. In a long loop that `narrows`,
+    the slowest members end in one register. Either doubles its compile time.
     """
 
     def batched(*arrays: Array) -> list[Array]:
         inputs = [Value(jnp.moveaxis(a, 0, -1) if flag else a, flag) for a, flag in zip(arrays, flags, strict=True)]
-        fused = large_batch and is_fusable(program)
-        outputs = _Interpreter(size, itertools.count(), large_batch and not fused, fused).run(program, inputs)
+        outputs = _Interpreter(size, itertools.count(), narrows, fused).run(program, inputs)
         return [jnp.moveaxis(value.stored().spread(size), -1, 0) for value in outputs]
 
     return batched
