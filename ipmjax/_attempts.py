@@ -22,6 +22,7 @@ from ipmjax._backend.batching.chunks import chunked
 from ipmjax._backend.batching.groups import largest_group
 from ipmjax._backend.control import repeat, select, while_loop
 from ipmjax._backend.indexing import take
+from ipmjax._backend.jacobians import directional
 from ipmjax._backend.linalg import finite_or_zero, largest, positive_or
 from ipmjax._backend.precision import rounding
 from ipmjax._iteration.driver import Outcome, Settings, run
@@ -75,6 +76,22 @@ def attempt(
     return in_turn(*lax.stop_gradient(((problem, kinks, factors), request)))
 
 
+def entries_to_keep_lifted(outcome: Outcome, lifted: Problem, kinks: Kinks, request: Request) -> Array | None:
+    """For the derivative of a trial. An equality may hold with nothing pressing on it, as in a perfect fit, and lifted
+    it would then let x leave. So if there is one, only entries that lie on their kinks stay lifted.
+    """
+    if Level.TRIAL not in kinks.levels:
+        return None
+    outcome, lifted, kinks, tol = lax.stop_gradient((outcome, lifted, kinks, request.tol))
+    (x, _, dual), sizes, eq = outcome.point, outcome.scales.variables, lifted.rows.eq
+    loosening = sizes * jnp.pad(kinks.signs, (kinks.written.rows.variables, 0))
+    effect = jnp.abs(directional(lambda x: lifted.evaluate(x)[1], x, loosening)[eq])
+    unpressed = (effect > 0) & (jnp.abs(dual[eq]) * effect <= jnp.sqrt(tol) * outcome.scales.objective)
+    return _crossed(outcome, kinks, jnp.int32(Level.EXACT), _LOOSENESS * tol * sizes * irregular(x)) | ~jnp.any(
+        unpressed
+    )
+
+
 def _in_turn(
     settings: Settings, problem: Problem, kinks: Kinks, factors: Array | None, request: Request, only_convex: bool
 ) -> Solved:
@@ -104,7 +121,8 @@ def _in_turn(
         lower = probing & _is_lower(found, best, request)
         nothing_to_keep = (last.next == int(_Next.LIFTED)) & (best.status != int(Status.INACCURATE))
         taken = lower | nothing_to_keep | (usable & ~probing)
-        after_success = jnp.where(_on_a_kink(found, kinks, level, request), int(_Next.ONE_SIDE), int(_Next.DONE))
+        on_a_kink = jnp.any(_crossed(found, kinks, level, _probe(found, request)))
+        after_success = jnp.where(on_a_kink, int(_Next.ONE_SIDE), int(_Next.DONE))
         after_failure = jnp.where(level > lowest, last.next + 1, int(_Next.DONE))
         settled = jnp.where(last.next == int(_Next.ON_TRIAL), found.status == int(Status.SUCCESS), usable)
         upcoming = jnp.where(probing & ~lower, last.next + 1, jnp.where(settled, after_success, after_failure))
@@ -210,12 +228,11 @@ def _probe(outcome: Outcome, request: Request) -> Array:
     return _PROBE_LENGTH * jnp.sqrt(request.tol) * outcome.scales.variables * irregular(request.x)
 
 
-def _on_a_kink(outcome: Outcome, kinks: Kinks, level: Array, request: Request) -> Array:
-    """Whether a probe to one side or the other would cross a kink that is not lifted."""
-    sides = np.array([[0], [1], [-1]], request.x.dtype)
-    points = outcome.point.x + sides * _probe(outcome, request)
+def _crossed(outcome: Outcome, kinks: Kinks, level: Array, move: Array) -> Array:
+    """For each entry of the kinks: it is not lifted, and a move to one side or the other would cross it."""
+    points = outcome.point.x + np.array([[0], [1], [-1]], move.dtype) * move
     here, *beside = jax.vmap(switched(kinks.gaps, level))(points)
-    return jnp.any(here < jnp.fmax(*(jnp.abs(gaps - here) for gaps in beside)))
+    return here < jnp.fmax(*(jnp.abs(gaps - here) for gaps in beside))
 
 
 def _is_lower(found: Outcome, best: Outcome, request: Request) -> Array:

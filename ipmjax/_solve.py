@@ -13,7 +13,7 @@ from jax import Array
 
 from ipmjax._analysis.mesh_axes import with_automatic_axes
 from ipmjax._analysis.traced import hoist
-from ipmjax._attempts import Solved, attempt
+from ipmjax._attempts import Solved, attempt, entries_to_keep_lifted
 from ipmjax._backend.control import all_finite, gate, select, solver_settings
 from ipmjax._backend.sharding import call_on_mesh, vary, varying_axes
 from ipmjax._backend.unstable import is_traced
@@ -183,7 +183,9 @@ def _run_all(
         form, request = dataclasses.replace(balanced, factors=units.factors), request._replace(sizes=units.sizes)
     if kinks and not only_convex:
         outcome = outcome._replace(ray=None)
-    return outcome, switched(form, level) if kinks and len(kinks.signs) else form, request
+    if kinks and len(kinks.signs):
+        form = switched(form, level, entries_to_keep_lifted(outcome, problem, kinks, request))
+    return outcome, form, request
 
 
 def _warm_request(request: Request, layout: Layout, x: Any, duals: Any, mu: Array, status: Array) -> Request:

@@ -18,6 +18,10 @@ def gross(x):
     return jnp.abs(x).sum() - 1
 
 
+def along_face(signs):
+    return np.diag(np.abs(signs)) - np.outer(signs, signs) / np.abs(signs).sum()
+
+
 def project(point, **options):
     return minimize(lambda x: squared(x - point), point, eq=gross, **options)
 
@@ -55,16 +59,28 @@ def test_a_gross_exposure_is_met_from_outside_and_from_inside(tol):
     slope, sol = jax.vmap(with_jacobian(project))(jnp.array([OUTSIDE, INSIDE]))
     assert sol.success.all()
     close(sol.x, [[0.75, 0, -0.25], [0.4, 0.3, -0.3]], tol)
-    along_face = lambda signs: np.diag(np.abs(signs)) - np.outer(signs, signs) / np.abs(signs).sum()
     close(slope, [along_face([1, 0, -1]), along_face([1, 1, -1])], tol)
     close(np.abs(sol.duals.eq), [2.5, 0.4], tol)
 
 
-def test_a_trial_that_just_misses_is_no_success(tol):
+def test_a_point_that_all_but_meets_the_equality_is_held_to_it_and_so_is_its_derivative(tol):
     misses = np.append(10.0 ** -np.arange(1, 10), 0)
-    sol = jax.vmap(project)(jnp.asarray((1 - misses)[:, None] * np.array([0.5, 0.3, -0.2])))
+    points = np.append(1 - misses, 1 + misses)[:, None] * np.array([0.5, 0.3, -0.2])
+    slope, sol = jax.vmap(with_jacobian(project))(jnp.asarray(points))
     assert sol.success.all()
     close(jax.vmap(gross)(sol.x), 0, tol / 25)
+    close(slope, [along_face([1, 1, -1])] * len(points), tol)
+
+
+@pytest.mark.slow
+def test_one_derivative_covers_rows_that_fit_exactly_and_a_row_on_its_kink(tol):
+    """Three points are projected on to the graph of relu: from its slope, its flat part and below its corner."""
+    solve = lambda point: minimize(lambda x: squared(x - point), jnp.ones(6), eq=lambda x: x[:3] - jax.nn.relu(x[3:]))
+    slope, sol = with_jacobian(solve, jax.jacrev)(jnp.array([1.0, 0, -2, 1, -1, 1]))
+    assert sol.success
+    close(sol.x, [1, 0, 0, 1, -1, 0], tol)
+    tangents = np.array([[1, 0, 0, 1, 0, 0] / np.sqrt(2), [0, 0, 0, 0, 1, 0]])
+    close(slope, tangents.T @ tangents, tol)
 
 
 @pytest.mark.slow

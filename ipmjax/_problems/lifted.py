@@ -20,7 +20,7 @@ from jax import Array
 from ipmjax._analysis.kinks.equalities import relaxed_form
 from ipmjax._analysis.kinks.forms import Kink
 from ipmjax._analysis.kinks.graph import Graph, may_have_kinks
-from ipmjax._analysis.kinks.lifted import Switches, evaluate, inner_graph
+from ipmjax._analysis.kinks.lifted import evaluate, inner_graph
 from ipmjax._analysis.kinks.pressure import Lift, Pressure, choose_lifts, may_be_set
 from ipmjax._analysis.kinks.restating import Form, best_form, may_lift_more
 from ipmjax._analysis.kinks.suspects import suspects
@@ -78,10 +78,18 @@ class Lifted(NamedTuple):
     stubborn: tuple[str, ...]  # kinks that are not lifted, or may not be
 
 
-def switched(tree: T, level: Array) -> T:
-    """With the kinks of a lifted problem that are above this `Level` as they were written."""
-    switches = Switches(exact=level >= int(Level.EXACT), on_trial=level >= int(Level.TRIAL))
-    turned = lambda function: dataclasses.replace(function, constants=[*switches, *function.constants[len(switches) :]])
+class _Switches(NamedTuple):
+    """The first constants of a lifted function. A sparse pattern covers both values of a single flag."""
+
+    exact: Array
+    on_trial: Array
+    entries: Array  # those of all kinks, as in `gaps`, that a trial may lift. It is empty if there is no trial
+
+
+def switched(tree: T, level: Array, entries: Array | None = None) -> T:
+    """With the kinks that are above this `Level` as they were written, and any on trial that are not in `entries`."""
+    given = [level >= int(Level.EXACT), level >= int(Level.TRIAL), *([] if entries is None else [entries])]
+    turned = lambda function: dataclasses.replace(function, constants=[*given, *function.constants[len(given) :]])
     return map_traced(turned, tree)
 
 
@@ -146,10 +154,6 @@ def _most_on_trial(variables: int) -> int:
     return max(2000, 4 * variables)
 
 
-def _trial_flags(lift: Lift) -> np.ndarray:
-    return np.unique(np.broadcast_to(lift.on_trial, lift.left.size)[lift.entries])
-
-
 def _inner_kinks(graph: Graph) -> Iterator[Kink]:
     for line in graph.lines:
         if line.name in ("scan", "while", "cond") and not graph.readers.keys().isdisjoint(line.outputs):
@@ -184,17 +188,31 @@ class _Lifting:
         self.every = [*lifts[0], *lifts[1]]
         self.edges = np.cumsum([len(x), *(sum(lift.variables for lift in each) for each in lifts)]).tolist()
         self.count = self.edges[-1] - len(x)
-        self.point, on = jnp.pad(x, (0, self.count)), typed_like(x, jnp.array(True))
-        self.switches = Switches(exact=on, on_trial=on)
+        self.point, self.entry_edges = (
+            jnp.pad(x, (0, self.count)),
+            np.cumsum([0, *(each.left.size for each in self.every)]),
+        )
+        flags = [np.broadcast_to(lift.on_trial, lift.left.size)[lift.entries] for lift in self.every]
+        self.levels = frozenset(Level.TRIAL if flag else Level.EXACT for each in flags for flag in np.unique(each))
+        shapes = (), (), self.entry_edges[-1] * (Level.TRIAL in self.levels)
+        self.switches = _Switches(*(typed_like(x, jnp.ones(shape, bool)) for shape in shapes))
 
     def _trace(self, function: Callable[..., Array], *examples: Any) -> Traced:
         return trace(function, self.origin, *examples, held=len(examples) - 1, pruned=True)
 
+    def _enabled(self, k: int, switches: _Switches) -> list[Array]:
+        def flags(lift: Lift, first: int) -> Array:
+            if not np.any(lift.on_trial):
+                return switches.exact
+            tried = switches.on_trial & switches.entries[first : first + lift.left.size]
+            return jnp.where(lift.on_trial, tried, switches.exact)
+
+        return list(map(flags, self.lifts[k], self.entry_edges[k * len(self.lifts[0]) :]))
+
     def _evaluate(self, k: int, point: Array, switches: Sequence[Array]) -> Any:
         variables = point[self.edges[k] : self.edges[k + 1]]
-        return evaluate(
-            self.graphs[k], [point[: len(self.x)]], self.lifts[k], variables, Switches(*switches) if switches else None
-        )
+        enabled = self._enabled(k, _Switches(*switches)) if switches else ()
+        return evaluate(self.graphs[k], [point[: len(self.x)]], self.lifts[k], variables, enabled)
 
     def written(self, graphs: Sequence[Graph]) -> FunctionProblem:
         functions = [self._trace(lambda x, graph=graph: evaluate(graph, [x]).outputs[0], self.x) for graph in graphs]
@@ -249,10 +267,8 @@ class _Lifting:
             parts = []
             for k, lifts in enumerate(self.lifts):
                 read = self._evaluate(k, point, switches).read
-                parts += [
-                    jnp.where(lift.left | ~Switches(*switches).of(lift), lift.kink.gaps(read, lift.sign), 1)
-                    for lift in lifts
-                ]
+                for lift, enabled in zip(lifts, self._enabled(k, _Switches(*switches)), strict=True):
+                    parts.append(jnp.where(lift.left | ~enabled, lift.kink.gaps(read, lift.sign), 1))
             return jnp.concatenate(parts)
 
         is_convex = ~functools.reduce(operator.or_, (lift.left.any() for lift in self.every))
@@ -266,7 +282,5 @@ class _Lifting:
             gaps=self._trace(gaps, self.point, *self.switches),
             convex=convex if convex is not None and convex.is_quadratic else None,
             is_convex=jnp.asarray(is_convex),
-            levels=frozenset(
-                Level.TRIAL if flag else Level.EXACT for lift in self.every for flag in _trial_flags(lift)
-            ),
+            levels=self.levels,
         )

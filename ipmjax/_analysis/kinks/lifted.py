@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ipmjax._analysis.kinks.forms import Kink, Read
@@ -17,17 +16,6 @@ from ipmjax._backend.listing import Line
 from ipmjax._backend.sharding import replicated, sharded_like
 from ipmjax._backend.unstable import bind, is_jaxpr
 from ipmjax._kkt.inertia import irregular
-
-
-class Switches(NamedTuple):
-    """Which kinks are lifted at run time. Each is a single flag, so a sparse pattern covers both of its values."""
-
-    exact: Array
-    on_trial: Array
-
-    def of(self, lift: Lift) -> Array:
-        """For each entry of the kink. One flag is for all."""
-        return jnp.where(lift.on_trial, self.on_trial, self.exact) if np.any(lift.on_trial) else self.exact
 
 
 class Evaluation(NamedTuple):
@@ -41,15 +29,18 @@ def evaluate(
     inputs: Sequence[Any],
     lifts: Sequence[Lift] = (),
     variables: Any = None,
-    switches: Switches | None = None,
+    enabled: Sequence[Array | None] = (),
 ) -> Evaluation:
-    """With `switches`, an entry that is not lifted at run time is as written. Without, it must have no effect."""
+    """`enabled` has a flag for each lift, or one for each entry of its kink. With it, an entry that is not lifted at
+    run time is as written. Without, it must have no effect.
+    """
     written = dict(enumerate(inputs)) | graph.constants
     changed: dict[int, Any] = {}
     read = lambda number: changed[number] if number in changed else written[number]
     kinks, found = {kink.result: kink for kink in graph.kinks}, Evaluation([], {}, _replicating(read))
     edges = itertools.pairwise([0, *itertools.accumulate(lift.variables for lift in lifts)])
-    own = {lift.kink.result: (lift, variables[a:b]) for lift, (a, b) in zip(lifts, edges, strict=True) if b > a}
+    parts = zip(lifts, edges, enabled or [None] * len(lifts), strict=True)
+    own = {lift.kink.result: (lift, variables[a:b], flags) for lift, (a, b), flags in parts if b > a}
     for line in graph.lines:
         first = line.outputs[0] if line.outputs else -1
         written.update(zip(line.outputs, _apply(graph, line, kinks.get(first), written.__getitem__), strict=True))
@@ -57,7 +48,7 @@ def evaluate(
         if first in graph.moving and not changed.keys().isdisjoint(graph.operands(line)):
             changed.update(zip(line.outputs, _apply(graph, line, kinks.get(first), read), strict=True))
         if first in own:
-            changed[first] = sharded_like(written[first], _replace(*own[first], switches, found))
+            changed[first] = sharded_like(written[first], _replace(*own[first], found))
     return found._replace(outputs=list(map(read, graph.outputs)))
 
 
@@ -65,20 +56,19 @@ def _replicating(read: Read) -> Read:
     return lambda number: replicated(read(number))
 
 
-def _replace(lift: Lift, variables: Array, switches: Switches | None, found: Evaluation) -> Array:
+def _replace(lift: Lift, variables: Array, enabled: Array | None, found: Evaluation) -> Array:
     """The kink's value. Adds its rows to `found`."""
     kink, on, variables = lift.kink, lift.on, variables.reshape(-1, lift.kink.width)
     rows = kink.rows(variables, lift.chosen(kink.candidates(found.read)), lift.chosen(lift.sign))
     value, others = kink.value(variables), jnp.zeros(lift.left.size, kink.line.equation.outvars[0].aval.dtype)
-    if switches is not None:
-        enabled = lift.chosen(switches.of(lift))
-        on = jnp.broadcast_to(enabled if on is None else enabled & on, value.shape)
+    if enabled is not None:
+        on = jnp.broadcast_to(lift.chosen(enabled) if on is None else lift.chosen(enabled) & on, value.shape)
         others = kink.as_written(found.read, lift.placed(on, jnp.zeros(others.shape, bool)))
     if on is not None:
         cone = kink.cone(rows.shape[1])
         idle = cone.identity(rows) if cone else jnp.array(jnp.inf, rows.dtype)
-        # Added, so that a batch shares one Jacobian. A NaN in masked data leaves the solve to the form with switches.
-        added = switches is None and not cone
+        # Added, so that a batch shares one Jacobian. A NaN in masked data leaves the solve to the form with `enabled`.
+        added = enabled is None and not cone
         rows = rows + jnp.where(on[:, None], 0, idle) if added else jnp.where(on[:, None], rows, idle)
         value = jnp.where(on, value, lift.chosen(others))
     found.rows[kink.result] = rows
