@@ -40,6 +40,7 @@ _MOST_DESCENTS = 8
 _GAP_ALLOWANCE = 10  # times the duality gap
 _LOOSENESS = 100  # times tol. An extra row is met relative to its terms, which may be larger than its variable
 _MULTIPLIER_STEPS = 30
+_ON_THE_KINK = 10  # times tol, in the variables' sizes. An entry that is only just held there may be sqrt(tol) away
 
 
 class _Next(enum.IntEnum):
@@ -76,9 +77,12 @@ def attempt(
     return in_turn(*lax.stop_gradient(((problem, kinks, factors), request)))
 
 
-def entries_to_keep_lifted(outcome: Outcome, lifted: Problem, kinks: Kinks, request: Request) -> Array | None:
-    """For the derivative of a trial. An equality may hold with nothing pressing on it, as in a perfect fit, and lifted
-    it would then let x leave. So if there is one, only entries that lie on their kinks stay lifted.
+def entries_to_keep_lifted(
+    outcome: Outcome, lifted: Problem, kinks: Kinks, request: Request, smoothed: bool
+) -> Array | None:
+    """For the derivative of a trial: those that lie on their kinks, or all if they are to be `smoothed`.
+
+    An equality may hold with nothing pressing on it, as in a perfect fit. Any lifted entry would then let x leave it.
     """
     if Level.TRIAL not in kinks.levels:
         return None
@@ -86,10 +90,9 @@ def entries_to_keep_lifted(outcome: Outcome, lifted: Problem, kinks: Kinks, requ
     (x, _, dual), sizes, eq = outcome.point, outcome.scales.variables, lifted.rows.eq
     loosening = sizes * jnp.pad(kinks.signs, (kinks.written.rows.variables, 0))
     effect = jnp.abs(directional(lambda x: lifted.evaluate(x)[1], x, loosening)[eq])
-    unpressed = (effect > 0) & (jnp.abs(dual[eq]) * effect <= jnp.sqrt(tol) * outcome.scales.objective)
-    return _crossed(outcome, kinks, jnp.int32(Level.EXACT), _LOOSENESS * tol * sizes * irregular(x)) | ~jnp.any(
-        unpressed
-    )
+    pressed = jnp.all((effect == 0) | (jnp.abs(dual[eq]) * effect > jnp.sqrt(tol) * outcome.scales.objective))
+    nearness = jnp.where(pressed, jnp.sqrt(tol), _ON_THE_KINK * tol)
+    return _crossed(outcome, kinks, jnp.int32(Level.EXACT), nearness * sizes * irregular(x)) | (pressed & smoothed)
 
 
 def _in_turn(

@@ -139,7 +139,7 @@ def _solve(
     request = vary(request, varying_axes((problem, request, smoothing)))
     with solver_settings():
         # What does not depend on x runs outside the loop, and JAX differentiates it outside the implicit rule.
-        outcome, problem, request = _run_all(settings, problem, kinks, request, only_convex)
+        outcome, problem, request = _run_all(settings, problem, kinks, request, only_convex, smoothing is not None)
         anchor, mu, usable = (outcome.point, outcome.scales), request.mu, keeps_derivatives(outcome.status)
         if smoothing is not None:
             anchor, mu = _smoothed(settings.method, hoist(problem), request, outcome, smoothing)
@@ -160,7 +160,7 @@ def _solve(
 
 
 def _run_all(
-    settings: Settings, problem: Problem, kinks: Kinks | None, request: Request, only_convex: bool
+    settings: Settings, problem: Problem, kinks: Kinks | None, request: Request, only_convex: bool, smoothed: bool
 ) -> tuple[Outcome, Problem, Request]:
     """Every solve that is needed. Also gives the form of the problem that the outcome belongs to, and its request."""
 
@@ -184,7 +184,7 @@ def _run_all(
     if kinks and not only_convex:
         outcome = outcome._replace(ray=None)
     if kinks and len(kinks.signs):
-        form = switched(form, level, entries_to_keep_lifted(outcome, problem, kinks, request))
+        form = switched(form, level, entries_to_keep_lifted(outcome, problem, kinks, request, smoothed))
     return outcome, form, request
 
 

@@ -84,6 +84,27 @@ def test_one_derivative_covers_rows_that_fit_exactly_and_a_row_on_its_kink(tol):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("hessian", ["exact", "lbfgs"])
+def test_a_warm_start_keeps_the_derivative_of_a_total_that_costs_nothing(hessian, tol):
+    def solve(point, **options):
+        total, method = lambda x: x[2] - jnp.abs(x[:2]).sum(), PrimalDual(hessian=hessian)
+        return minimize(lambda x: jnp.cosh(x[:2] - point).sum(), jnp.ones(3), eq=total, method=method, **options)
+
+    point = jnp.array([1.0, -2])
+    slope, sol = with_jacobian(lambda point: solve(point, warm_start=solve(point)))(point)
+    assert sol.success
+    close(slope, [[1, 0], [0, 1], [1, -1]], 10 * tol)
+
+
+@pytest.mark.slow
+def test_smoothing_reaches_a_weight_that_the_equality_holds_at_zero(tol):
+    solve = lambda point, smoothing: project(point, smoothing=smoothing)
+    slope, sol = jax.vmap(with_jacobian(solve), (None, 0))(jnp.asarray(OUTSIDE), jnp.array([0, 0.1]))
+    assert sol.success.all() and slope[1, 1, 1] > 0.01
+    close(slope[0], along_face([1, 0, -1]), tol)
+
+
+@pytest.mark.slow
 def test_other_kinks_stay_lifted_after_a_trial_has_failed(tol):
     def f(x):
         return squared(x[:3] - INSIDE) + squared(x[3:] - OUTSIDE) / 2 + jnp.abs(x[3:]).sum()
