@@ -68,6 +68,18 @@ def test_kinks_are_lifted_under_shard_map(name):
     close(found, jax.jit(slopes)(targets, 0.3)[0], 1e-5)
 
 
+@pytest.mark.slow
+def test_an_equality_is_tried_under_shard_map():
+    def first_entry(y):
+        return ipmjax.minimize(lambda x: squared(x - y), y, eq=lambda x: jnp.sign(y[0]) * (jnp.abs(x).sum() - 1)).x[0]
+
+    targets = np.array([[2, 0.3, -1.5], [0.2, 0.1, -0.1], [-2, 0.3, 1.5], [-0.2, 0.1, 0.1]])
+    with jax.set_mesh(jax.make_mesh((4,), ("batch",))):
+        sharded = jax.jit(jax.shard_map(jax.vmap(jax.grad(first_entry)), in_specs=SPREAD, out_specs=SPREAD))
+        found = np.array(sharded(jax.device_put(targets, SPREAD)))
+    close(found, np.array([[3, 0, 3], [4, -2, 2], [3, 0, 3], [4, 2, 2]]) / 6)
+
+
 def test_a_bad_member_on_one_device_spares_a_replicated_weight():
     def total(weight, targets):
         solve = lambda target: ipmjax.minimize(lambda x: (x - jnp.exp(weight) * target) ** 2, 0.0).x

@@ -73,6 +73,21 @@ def test_a_point_that_all_but_meets_the_equality_is_held_to_it_and_so_is_its_der
 
 
 @pytest.mark.slow
+def test_random_points_in_any_units_are_shrunk_to_a_gross_exposure(tol):
+    rng = np.random.default_rng(0)
+    points, units = 2 * rng.normal(size=(64, 8)), 10 ** rng.uniform(-5, 5, (3, 64))
+
+    def solve(point, length, cost, row):
+        f, eq = lambda x: cost * squared(x / length - point), lambda x: row * gross(x / length)
+        return minimize(f, jnp.full(8, length), eq=eq)
+
+    sol = jax.vmap(solve)(points, *units)
+    assert sol.success.all()
+    shrinkage = np.max((np.cumsum(-np.sort(-np.abs(points)), axis=1) - 1) / np.arange(1, 9), axis=1, keepdims=True)
+    close(sol.x / units[0][:, None], np.sign(points) * np.maximum(np.abs(points) - shrinkage, 0), tol)
+
+
+@pytest.mark.slow
 def test_one_derivative_covers_rows_that_fit_exactly_and_a_row_on_its_kink(tol):
     """Three points are projected on to the graph of relu: from its slope, its flat part and below its corner."""
     solve = lambda point: minimize(lambda x: squared(x - point), jnp.ones(6), eq=lambda x: x[:3] - jax.nn.relu(x[3:]))

@@ -129,6 +129,18 @@ def test_kinks_are_lifted_over_sharded_data():
     close(sol.x, fit(FEATURES, LABELS).x, 1e-5)
 
 
+@pytest.mark.slow
+def test_an_equality_is_tried_over_sharded_data():
+    def fit(features, labels):
+        budget = lambda x: jnp.sum(labels**2 * jnp.abs(features @ x)) - 1
+        return ipmjax.minimize(lambda x: squared(x - 3), np.zeros(2), eq=budget)
+
+    with explicit_mesh():
+        sol = jax.jit(fit)(*jax.device_put((FEATURES, LABELS), SPREAD))
+        assert sol.success
+    close(sol.x, fit(FEATURES, LABELS).x, 1e-5)
+
+
 def test_a_sharded_batch_of_tables_is_lifted():
     def solve(p):
         heights = jnp.concatenate([jnp.zeros(1), jnp.cumsum(p * np.array([1, 9]))])

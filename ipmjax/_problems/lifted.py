@@ -89,7 +89,11 @@ class _Switches(NamedTuple):
 def switched(tree: T, level: Array, entries: Array | None = None) -> T:
     """With the kinks that are above this `Level` as they were written, and any on trial that are not in `entries`."""
     given = [level >= int(Level.EXACT), level >= int(Level.TRIAL), *([] if entries is None else [entries])]
-    turned = lambda function: dataclasses.replace(function, constants=[*given, *function.constants[len(given) :]])
+
+    def turned(function: Traced) -> Traced:
+        switches = map(typed_like, function.constants, given)
+        return dataclasses.replace(function, constants=[*switches, *function.constants[len(given) :]])
+
     return map_traced(turned, tree)
 
 

@@ -18,7 +18,7 @@ from ipmjax._backend.early import bind_early, run_early
 from ipmjax._backend.indexing import set_at, take
 from ipmjax._backend.jaxprs import INDEX_OPERANDS, MOVES
 from ipmjax._backend.listing import Line
-from ipmjax._backend.sharding import replicated
+from ipmjax._backend.sharding import replicated, sharded_like
 from ipmjax._backend.unstable import is_traced
 
 # Strictly. Under one that levels off, as tanh does, the barrier would push t to infinity.
@@ -203,7 +203,8 @@ class _Pass:
                 return [given[0] * given[1]] if equation.primitive.name == "div" else bind_early(equation, *given)
 
             results, pullback = jax.vjp(apply, operands[line.inputs.index(number)])
-            return pullback([jnp.asarray(f, r.dtype) for f, r in zip(flags, results, strict=True)])[0] > 0
+            cotangents = [sharded_like(r, jnp.asarray(f, r.dtype)) for f, r in zip(flags, results, strict=True)]
+            return pullback(cotangents)[0] > 0
 
         operands = [operand(n, atom.aval) for n, atom in zip(line.inputs, equation.invars, strict=True)]
         return run_early(transpose, operands, flags)
