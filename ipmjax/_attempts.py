@@ -22,7 +22,6 @@ from ipmjax._backend.batching.chunks import chunked
 from ipmjax._backend.batching.groups import largest_group
 from ipmjax._backend.control import repeat, select, while_loop
 from ipmjax._backend.indexing import take
-from ipmjax._backend.jacobians import directional
 from ipmjax._backend.linalg import finite_or_zero, largest, positive_or
 from ipmjax._backend.precision import rounding
 from ipmjax._iteration.driver import Outcome, Settings, run
@@ -40,7 +39,6 @@ _MOST_DESCENTS = 8
 _GAP_ALLOWANCE = 10  # times the duality gap
 _LOOSENESS = 100  # times tol. An extra row is met relative to its terms, which may be larger than its variable
 _MULTIPLIER_STEPS = 30
-_ON_THE_KINK = 10  # times tol, in the variables' sizes. An entry that is only just held there may be sqrt(tol) away
 
 
 class _Next(enum.IntEnum):
@@ -77,24 +75,6 @@ def attempt(
     return in_turn(*lax.stop_gradient(((problem, kinks, factors), request)))
 
 
-def entries_to_keep_lifted(
-    outcome: Outcome, lifted: Problem, kinks: Kinks, request: Request, smoothed: bool
-) -> Array | None:
-    """For the derivative of a trial: those that lie on their kinks, or all if they are to be `smoothed`.
-
-    An equality may hold with nothing pressing on it, as in a perfect fit. Any lifted entry would then let x leave it.
-    """
-    if Level.TRIAL not in kinks.levels:
-        return None
-    outcome, lifted, kinks, tol = lax.stop_gradient((outcome, lifted, kinks, request.tol))
-    (x, _, dual), sizes, eq = outcome.point, outcome.scales.variables, lifted.rows.eq
-    loosening = sizes * jnp.pad(kinks.signs, (kinks.written.rows.variables, 0))
-    effect = jnp.abs(directional(lambda x: lifted.evaluate(x)[1], x, loosening)[eq])
-    pressed = jnp.all((effect == 0) | (jnp.abs(dual[eq]) * effect > jnp.sqrt(tol) * outcome.scales.objective))
-    nearness = jnp.where(pressed, jnp.sqrt(tol), _ON_THE_KINK * tol)
-    return _crossed(outcome, kinks, jnp.int32(Level.EXACT), nearness * sizes * irregular(x)) | (pressed & smoothed)
-
-
 def _in_turn(
     settings: Settings, problem: Problem, kinks: Kinks, factors: Array | None, request: Request, only_convex: bool
 ) -> Solved:
@@ -124,7 +104,7 @@ def _in_turn(
         lower = probing & _is_lower(found, best, request)
         nothing_to_keep = (last.next == int(_Next.LIFTED)) & (best.status != int(Status.INACCURATE))
         taken = lower | nothing_to_keep | (usable & ~probing)
-        on_a_kink = jnp.any(_crossed(found, kinks, level, _probe(found, request)))
+        on_a_kink = jnp.any(jnp.less(*kinks.gaps_and_changes(found.point.x, level, _probe(found, request))))
         after_success = jnp.where(on_a_kink, int(_Next.ONE_SIDE), int(_Next.DONE))
         after_failure = jnp.where(level > lowest, last.next + 1, int(_Next.DONE))
         settled = jnp.where(last.next == int(_Next.ON_TRIAL), found.status == int(Status.SUCCESS), usable)
@@ -229,13 +209,6 @@ def _doubt(outcome: Outcome, request: Request) -> Array:
 
 def _probe(outcome: Outcome, request: Request) -> Array:
     return _PROBE_LENGTH * jnp.sqrt(request.tol) * outcome.scales.variables * irregular(request.x)
-
-
-def _crossed(outcome: Outcome, kinks: Kinks, level: Array, move: Array) -> Array:
-    """For each entry of the kinks: it is not lifted, and a move to one side or the other would cross it."""
-    points = outcome.point.x + np.array([[0], [1], [-1]], move.dtype) * move
-    here, *beside = jax.vmap(switched(kinks.gaps, level))(points)
-    return here < jnp.fmax(*(jnp.abs(gaps - here) for gaps in beside))
 
 
 def _is_lower(found: Outcome, best: Outcome, request: Request) -> Array:

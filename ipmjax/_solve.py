@@ -13,11 +13,12 @@ from jax import Array
 
 from ipmjax._analysis.mesh_axes import with_automatic_axes
 from ipmjax._analysis.traced import hoist
-from ipmjax._attempts import Solved, attempt, entries_to_keep_lifted
+from ipmjax._attempts import Solved, attempt
 from ipmjax._backend.control import all_finite, gate, select, solver_settings
 from ipmjax._backend.sharding import call_on_mesh, vary, varying_axes
 from ipmjax._backend.unstable import is_traced
 from ipmjax._derivative import differentiable, with_derivative_of
+from ipmjax._derivative.held_kinks import held_entries
 from ipmjax._inputs.arrays import cast
 from ipmjax._inputs.layout import Layout, LiftedLayout
 from ipmjax._inputs.options import (
@@ -163,10 +164,11 @@ def _run_all(
     settings: Settings, problem: Problem, kinks: Kinks | None, request: Request, only_convex: bool, smoothed: bool
 ) -> tuple[Outcome, Problem, Request]:
     """Every solve that is needed. Also gives the form of the problem that the outcome belongs to, and its request."""
+    unlifted = functools.partial(Solved, level=jnp.int32(Level.NONE))
 
     def solve_once(form: Problem, request: Request) -> Solved:
         if kinks is None:
-            return Solved(run(settings, form, request), jnp.int32(Level.NONE))
+            return unlifted(run(settings, form, request))
         factors = form.factors if isinstance(form, BalancedProblem) else None
         return attempt(settings, problem, kinks, factors, request, only_convex)
 
@@ -177,14 +179,12 @@ def _run_all(
         blank = Outcome.blank(settings, problem, request)
         if isinstance(settings.method, PredictorCorrector) or (kinks and kinks.convex is not None):
             blank = blank._replace(ray=Ray(request.x, blank.point.dual))
-        (outcome, level), units = run_balanced(
-            solve_once, Solved(blank, jnp.int32(Level.NONE)), hoist(balanced), request
-        )
+        (outcome, level), units = run_balanced(solve_once, unlifted(blank), hoist(balanced), request)
         form, request = dataclasses.replace(balanced, factors=units.factors), request._replace(sizes=units.sizes)
     if kinks and not only_convex:
         outcome = outcome._replace(ray=None)
     if kinks and len(kinks.signs):
-        form = switched(form, level, entries_to_keep_lifted(outcome, problem, kinks, request, smoothed))
+        form = switched(form, level, held_entries(kinks, outcome.point, outcome.scales, request.tol, smoothed))
     return outcome, form, request
 
 

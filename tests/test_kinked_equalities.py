@@ -99,16 +99,28 @@ def test_one_derivative_covers_rows_that_fit_exactly_and_a_row_on_its_kink(tol):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("hessian", ["exact", "lbfgs"])
-def test_a_warm_start_keeps_the_derivative_of_a_total_that_costs_nothing(hessian, tol):
-    def solve(point, **options):
-        total, method = lambda x: x[2] - jnp.abs(x[:2]).sum(), PrimalDual(hessian=hessian)
-        return minimize(lambda x: jnp.cosh(x[:2] - point).sum(), jnp.ones(3), eq=total, method=method, **options)
+@pytest.mark.parametrize("method", [None, PrimalDual(hessian="lbfgs")], ids=["default", "lbfgs"])
+def test_a_warm_start_keeps_the_derivative_of_a_total_that_costs_nothing(method, tol):
+    """The objective's own kink holds one of the total's terms at 0."""
 
-    point = jnp.array([1.0, -2])
+    def solve(point, **options):
+        f, total = lambda x: squared(x[:3] - point) + jnp.abs(x[:3]).sum(), lambda x: x[3] - jnp.abs(x[:3]).sum()
+        return minimize(f, jnp.ones(4), eq=total, method=method, **options)
+
+    point = jnp.array([1.0, -2, 0.1])
     slope, sol = with_jacobian(lambda point: solve(point, warm_start=solve(point)))(point)
     assert sol.success
-    close(slope, [[1, 0], [0, 1], [1, -1]], 10 * tol)
+    close(slope, [[1, 0, 0], [0, 1, 0], [0, 0, 0], [1, -1, 0]], 10 * tol)
+
+
+@pytest.mark.slow
+def test_a_slight_cost_of_trading_holds_a_position_in_the_derivative(tol):
+    budget = lambda x: x.sum() + 1e-3 * jnp.abs(x - 1).sum() - 3
+    solve = lambda wish: minimize(lambda x: squared(x - wish) - x.sum(), jnp.ones(3), eq=budget)
+    slope, sol = with_jacobian(solve)(jnp.array([1.5, 1, 0.5]))
+    assert sol.success
+    along = np.array([0.999, 0, -1.001])
+    close(slope, np.outer(along, along) / squared(along), tol)
 
 
 @pytest.mark.slow

@@ -67,9 +67,15 @@ class Kinks(eqx.Module):
     signs: Array  # of the way in which each t leaves its kink behind
     owners: Owners
     gaps: Traced  # (x, t) -> how far each kink that is not lifted is from its corner
+    entries: Array  # for each t, its place in those
     convex: Problem | None  # a QP or a cone program, which is the lifted problem if `is_convex`
     is_convex: Array
     levels: frozenset[Level] = eqx.field(static=True)  # those at which a kink begins to be lifted
+
+    def gaps_and_changes(self, point: Array, level: Array, move: Array) -> tuple[Array, Array]:
+        """If a gap is less than its change, the move or its reverse crosses a kink that this `level` does not lift."""
+        here, *beside = jax.vmap(switched(self.gaps, level))(point + np.array([[0], [1], [-1]], move.dtype) * move)
+        return here, jnp.fmax(*(jnp.abs(gaps - here) for gaps in beside))
 
 
 class Lifted(NamedTuple):
@@ -278,12 +284,15 @@ class _Lifting:
         is_convex = ~functools.reduce(operator.or_, (lift.left.any() for lift in self.every))
         convex = self._problem()[0] if self.count and may_be_set(is_convex) else None
         signs = [lift.chosen(lift.sign) * np.ones((len(lift.entries), lift.kink.width)) for lift in self.every]
+        firsts = zip(self.every, self.entry_edges, strict=False)
+        entries = np.concatenate([np.repeat(first + lift.entries, lift.kink.width) for lift, first in firsts])
         return Kinks(
             written=written,
             first_variables=self._trace(first_variables, self.x),
             signs=jnp.concatenate([part.ravel() for part in signs], dtype=self.x.dtype),
             owners=jax.tree.map(jnp.asarray, owners),
             gaps=self._trace(gaps, self.point, *self.switches),
+            entries=jnp.asarray(entries, jnp.int32),
             convex=convex if convex is not None and convex.is_quadratic else None,
             is_convex=jnp.asarray(is_convex),
             levels=self.levels,
