@@ -78,7 +78,7 @@ def test_a_fit_with_redundant_weights_ends_though_its_residual_creeps_down(metho
     with jax.enable_x64(False):
         solve = jax.jit(lambda start: minimize(error, start, method=method))
         sols = [solve(start) for start in np.random.default_rng(0).normal(size=(20, 19))]
-    assert sum(bool(sol.success and sol.objective < 1e-5) for sol in sols) >= 12
+    assert sum(bool(sol.success and sol.objective < 1e-5) for sol in sols) >= (12 if method else 15)
 
 
 def test_an_objective_is_unsettled_while_a_share_of_its_value_is_left_to_gain():

@@ -108,11 +108,15 @@ class LineSearch(Subproblem):
         return soars & (jnp.sum(reset) > test.largest_violation)
 
     def _merit_to_beat(self, state: State, test: FilterTest, first: Array) -> Array | None:
-        """A second short step in a row may have met a sharp corner of the objective. A polynomial has none."""
+        """A second short step in a row may have met a sharp corner of the objective. A polynomial has none.
+
+        A fit that is all but perfect has met a curved valley instead, along which exact searches would only creep.
+        """
         if math.isfinite(self.scaled.problem.degrees[0]):
             return None
         zigzags = (state.progress.steps > 0) & (state.progress.step_length < _ZIGZAG_STEP)
-        wanted = zigzags & test.needs_descent(first) & ~state.probing & ~state.restoring
+        perfect = jnp.abs(state.model.objective) <= self.request.tol * jnp.abs(self.scaled.first_model.objective)
+        wanted = zigzags & ~perfect & test.needs_descent(first) & ~state.probing & ~state.restoring
         return jnp.where(wanted, test.current.merit - 10 * eps(first) * jnp.abs(test.current.merit), -jnp.inf)
 
     def _is_negligible(self, state: State, direction: Direction, test: FilterTest) -> Array:
